@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line. Each command imports what it needs, so that `--help` is quick."""
 
 import os
 import shlex
@@ -10,12 +10,11 @@ from typing import Annotated
 
 import typer
 
-from markuplake import __version__, commands
+from markuplake import __version__
 from markuplake.failures import describe
-from markuplake.lake.machine import on_databricks
-from markuplake.lake.session import DEBUG_VARIABLE, require_spark
+from markuplake.lake.machine import DEBUG_VARIABLE, on_databricks
+from markuplake.lake.session import Engine, require_pyspark
 from markuplake.schemas.errors import MarkuplakeError
-from markuplake.terminal import show_progress
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -35,6 +34,25 @@ Settings = Annotated[
 ]
 
 
+class EngineName(StrEnum):
+    auto = "auto"
+    embedded = "embedded"
+    spark = "spark"
+
+
+OtherEngine = Annotated[
+    EngineName | None,
+    typer.Option(
+        help="embedded needs no Java, and spark is Apache Spark. Overrides MARKUPLAKE_ENGINE and "
+        "the config. Without any of the three: auto."
+    ),
+]
+
+
+def _named(engine: EngineName | None) -> Engine | None:
+    return engine and engine.value
+
+
 class Format(StrEnum):
     table = "table"
     csv = "csv"
@@ -49,16 +67,18 @@ def markuplake(
     if version:
         print(f"markuplake {__version__}")
         raise typer.Exit
+    from markuplake.terminal import show_progress
+
     show_progress()
 
 
 @app.command()
-def demo(lake: Lake = "out/demo") -> None:
+def demo(lake: Lake = "out/demo", engine: OtherEngine = None) -> None:
     """Run every job on simulated data, print estimates beside true values, write the report."""
-    require_spark()
+    require_pyspark()
     from markuplake.demo import demo
 
-    page = demo(lake)
+    page = demo(lake, _named(engine))
     print(f"\nQuery the tables: markuplake sql --lake {shlex.quote(lake)} 'SHOW TABLES'")
     print(f"Open the report: {page}")
 
@@ -78,9 +98,12 @@ def run(
             "the config lacks.",
         ),
     ] = False,
+    engine: OtherEngine = None,
 ) -> None:
     """Ingest the inputs and run the configured jobs, skipping what is up to date."""
-    plan = commands.checked_plan(config, job or (), lake, settings or (), as_task=task)
+    from markuplake import commands
+
+    plan = commands.checked_plan(config, job or (), lake, settings or (), task, _named(engine))
     if not plan.jobs and not plan.ingests:
         print("The config has none of these jobs, so there is nothing to do.")
         return
@@ -91,9 +114,16 @@ def run(
 
 
 @app.command()
-def check(config: ConfigFile, lake: OtherLake = None, settings: Settings = None) -> None:
+def check(
+    config: ConfigFile,
+    lake: OtherLake = None,
+    settings: Settings = None,
+    engine: OtherEngine = None,
+) -> None:
     """Check the config and the heads of the input files, and list every problem."""
-    plan = commands.checked_plan(config, (), lake, settings or ())
+    from markuplake import commands
+
+    plan = commands.checked_plan(config, (), lake, settings or (), engine=_named(engine))
     jobs = ", ".join(["ingest", *(job.spec.name for job in plan.jobs)])
     print(f"No problems found. `markuplake run` will run: {jobs}.")
 
@@ -103,7 +133,7 @@ def init(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Data files or folders.")],
 ) -> None:
     """Print a commented config, drafted from the files' headers, to save in this folder."""
-    require_spark()
+    require_pyspark()
     from markuplake.draft import draft_config
 
     print(draft_config(files, Path.cwd()), end="")
@@ -131,9 +161,12 @@ def sql(
     run: Annotated[
         str | None, typer.Option(metavar="RUN_ID", help="Read the lake as this run left it.")
     ] = None,
+    engine: OtherEngine = None,
 ) -> None:
     """Query the tables by name, as of each job's last complete run."""
-    commands.sql(commands.open_lake(lake, run), query, output)
+    from markuplake import commands
+
+    commands.sql(commands.open_lake(lake, run, _named(engine)), query, output)
 
 
 @app.command()
@@ -149,9 +182,12 @@ def report(
     dominant_share: Annotated[
         float, typer.Option(min=0, max=1, help="Withhold cells of which they hold more.")
     ] = 0.85,
+    engine: OtherEngine = None,
 ) -> None:
     """Write the HTML report, and its tables as CSV and LaTeX."""
-    snapshot = commands.open_lake(lake)
+    from markuplake import commands
+
+    snapshot = commands.open_lake(lake, engine=_named(engine))
     from markuplake.report import Rules, write_report
 
     print(write_report(snapshot, Rules(min_firms, dominant_firms, dominant_share), out))

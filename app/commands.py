@@ -1,15 +1,17 @@
-"""What the commands do. Spark is imported late, so that mistakes in a config show at once."""
+"""What the commands do. PySpark is imported late, so that mistakes in a config show at once."""
 
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from markuplake import terminal
-from markuplake.lake.session import quieten_pyspark, require_spark, spark_session
-from markuplake.lake.store.location import Folder
-from markuplake.plan import Plan, locate_argument, read_plan
+from markuplake.lake.embedded import server
+from markuplake.lake.session import Engine, engine_from_environment, open_session, require_pyspark
+from markuplake.lake.store.location import Folder, Location, no_lake
+from markuplake.plan import Plan, lake_needs_spark, locate_argument, read_plan
 from markuplake.schemas.common import RUNS
+from markuplake.schemas.errors import ConfigError
 from markuplake.schemas.validation import InvalidSettingsError
 
 if TYPE_CHECKING:
@@ -28,12 +30,17 @@ def checked_plan(
     lake: str | None = None,
     settings: Sequence[str] = (),
     as_task: bool = False,
+    engine: Engine | None = None,
 ) -> Plan:
     """The plan, or an error listing all problems in the config and the heads of its inputs."""
-    require_spark()
+    require_pyspark()
     from markuplake.jobs.ingest import check_sources
 
-    plan, problems = read_plan(config, jobs=jobs, lake=lake, settings=settings, as_task=as_task)
+    plan, problems = read_plan(
+        config, jobs=jobs, lake=lake, settings=settings, as_task=as_task, engine=engine
+    )
+    if plan.engine == "embedded":
+        problems += map(_beyond_embedded, plan.needs_spark)
     if plan.ingests:
         problems += check_sources(plan.inputs, plan.needs)
     if problems:
@@ -47,14 +54,20 @@ def run(plan: Plan, force: bool = False) -> "Snapshot":
     return Runner(_session(plan), plan, force).run()
 
 
-def open_lake(lake: str, run_id: str | None = None) -> "Snapshot":
-    require_spark()
-    from markuplake.lake.store.snapshot import Snapshot, no_lake
+def open_lake(lake: str, run_id: str | None = None, engine: Engine | None = None) -> "Snapshot":
+    location = existing_lake(lake)
+    from markuplake.lake.store.snapshot import Snapshot
 
+    wanted = engine or engine_from_environment() or "auto"
+    return Snapshot.open(_open(wanted, lake_needs_spark(location)), location, run_id)
+
+
+def existing_lake(lake: str) -> Location:
+    require_pyspark()
     location = locate_argument(lake)
     if isinstance(location, Folder) and not (location.path / RUNS.name).is_dir():
         raise no_lake(location)
-    return Snapshot.open(spark_session(), location, run_id)
+    return location
 
 
 def sql(lake: "Snapshot", text: str, output: str) -> None:
@@ -73,9 +86,27 @@ def sql(lake: "Snapshot", text: str, output: str) -> None:
 
 
 def _session(plan: Plan) -> "SparkSession":
-    quieten_pyspark()
+    own = plan.spark
     conf = {
         key: str(value).lower() if isinstance(value, bool) else str(value)
-        for key, value in plan.spark.conf.items()
+        for key, value in own.conf.items()
     }
-    return spark_session(jars=plan.spark.jars, memory=plan.spark.memory, conf=conf)
+    if plan.engine == "embedded" and (own.jars or conf):
+        log.warning("The embedded engine ignores spark.jars, and most settings under spark.conf.")
+    prefers = ["the config has spark: settings"] if own.jars or own.memory or conf else []
+    return _open(
+        plan.engine, plan.needs_spark, prefers, jars=own.jars, memory=own.memory, conf=conf
+    )
+
+
+def _open(
+    engine: Engine, needs: Sequence[str], prefers: Sequence[str] = (), **settings: Any
+) -> "SparkSession":
+    """`needs` are reasons that rule the embedded engine out; `prefers` only turn `auto` away."""
+    if needs and (engine == "embedded" or server.running()):
+        raise ConfigError(_beyond_embedded(needs[0]))
+    return open_session(engine, [*needs, *prefers], **settings)
+
+
+def _beyond_embedded(reason: str) -> str:
+    return f"The embedded engine works on local files only, and {reason}. Use the engine spark."

@@ -5,7 +5,9 @@ import tempfile
 from pathlib import Path
 
 from markuplake import commands
-from markuplake.lake.session import starts_its_own_spark
+from markuplake.lake.machine import spark_is_provided
+from markuplake.lake.session import Engine, choose_engine, engine_from_environment
+from markuplake.plan import lake_needs_spark, locate_argument
 from markuplake.report import Rules, write_report
 from markuplake.simulation import ALL, simulate, write_datasets
 from markuplake.summary import print_estimates
@@ -20,14 +22,16 @@ _SMALL_DATA = (
 log = logging.getLogger("markuplake")
 
 
-def demo(lake: str) -> Path:
+def demo(lake: str, engine: Engine | None = None) -> Path:
     """Returns the path of the report."""
+    wanted = engine or engine_from_environment() or "auto"
+    chosen = choose_engine(wanted, lake_needs_spark(locate_argument(lake)))
+    settings = _SMALL_DATA if chosen == "spark" and not spark_is_provided() else ()
     log.info("Simulating data")
     datasets = simulate(ALL)
-    is_local = starts_its_own_spark()
     with tempfile.TemporaryDirectory(prefix="markuplake-demo-") as scratch:
         config = write_datasets(datasets, Path(scratch))
-        plan = commands.checked_plan(config, lake=lake, settings=_SMALL_DATA if is_local else ())
+        plan = commands.checked_plan(config, lake=lake, settings=settings, engine=chosen)
         results = commands.run(plan)
     page = write_report(results, Rules())
     print_estimates(results, {job: each.truth for job, each in datasets.items()})

@@ -1,8 +1,8 @@
-"""Finds, inside Spark's long exceptions, the failures that a user can put right."""
+"""Finds, inside an engine's long exceptions, the failures that a user can put right."""
 
 import re
 
-from markuplake.lake.session import DEBUG_VARIABLE
+from markuplake.lake.machine import DEBUG_VARIABLE
 from markuplake.schemas import errors
 from markuplake.schemas.errors import LakeError, LimitError, MarkuplakeError, SetupError
 
@@ -11,20 +11,26 @@ _INTACT = "Each job's last complete results are intact."
 _KNOWN: dict[str, tuple[type[MarkuplakeError], str]] = {
     "No space left on device|Disk quota exceeded|File too large": (
         LakeError,
-        f"A disk is full. {_INTACT} Free space under the lake and under Spark's scratch folder "
-        "(spark.local.dir), then run again.",
+        f"A disk is full. {_INTACT} Free space under the lake and in the scratch folder (TMPDIR, "
+        "or spark.local.dir on Apache Spark), then run again.",
     ),
     "Permission denied|Read-only file system|Operation not permitted|Mkdirs failed|AccessDenied": (
         LakeError,
         f"A file cannot be read or written. {_INTACT} Check the permissions of the lake and the "
         "inputs, or pass another --lake.",
     ),
+    "Resources exhausted|Not enough memory to continue|Failed to allocate additional": (
+        LimitError,
+        f"A step needs more memory than the embedded engine was given. {_INTACT} Set "
+        "engine: spark, which can put any step on disk, or keep engine: embedded and raise "
+        "spark.memory.",
+    ),
     "OutOfMemoryError|MemoryError": (
         LimitError,
-        f"Spark ran out of memory. {_INTACT} Raise spark.memory in the config, or the executors' "
+        f"The job ran out of memory. {_INTACT} Raise spark.memory in the config, or the executors' "
         "memory on a cluster.",
     ),
-    "FILE_NOT_EXIST|DELTA_FILE_NOT_FOUND": (
+    "FILE_NOT_EXIST|DELTA_FILE_NOT_FOUND|Object at location .* not found": (
         LakeError,
         "A data file is gone, as happens to an old version of a table after VACUUM. Run the job "
         "again with --force.",

@@ -6,7 +6,8 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
-from markuplake.lake.store.location import Location, locate
+from markuplake.lake.session import Engine, engine_from_environment
+from markuplake.lake.store.location import Folder, Location, locate
 from markuplake.schemas.common import INGEST
 from markuplake.schemas.config import Config, SparkSettings
 from markuplake.schemas.errors import ConfigError, MarkuplakeError, suggest
@@ -14,7 +15,7 @@ from markuplake.schemas.inputs import INPUT_TABLES
 from markuplake.schemas.job import JobSpec, Reads
 from markuplake.schemas.jobs import job_specs, producers
 from markuplake.schemas.options import JobOptions
-from markuplake.schemas.source import Source
+from markuplake.schemas.source import Source, is_uri
 from markuplake.schemas.validation import InvalidSettingsError, validate
 from markuplake.yaml_file import parse_yaml, read_yaml
 
@@ -37,10 +38,26 @@ class Plan:
     seed: int
     preset: str
     max_rejected_share: float
+    engine: Engine
     spark: SparkSettings
     needs: Mapping[str, list[str]]
     """The columns that the jobs require of each input."""
     ingests: bool = True
+
+    @property
+    def needs_spark(self) -> list[str]:
+        """What the embedded engine cannot do of this plan."""
+        reasons = lake_needs_spark(self.lake)
+        for name, source in self.inputs.items() if self.ingests else ():
+            if source.table:
+                reasons.append(f"inputs.{name} is a table in a catalog")
+            elif any(map(is_uri, (*source.paths, *source.classifications.values()))):
+                reasons.append(f"inputs.{name} is at a URI")
+        return reasons
+
+
+def lake_needs_spark(lake: Location) -> list[str]:
+    return [] if isinstance(lake, Folder) else ["the lake is not a folder on this machine"]
 
 
 def load_plan(
@@ -60,6 +77,7 @@ def read_plan(
     lake: str | None = None,
     settings: Sequence[str] = (),
     as_task: bool = False,
+    engine: Engine | None = None,
 ) -> tuple[Plan, list[str]]:
     """The plan of whatever is valid in the config, and the problems with the rest."""
     raw = read_yaml(path)
@@ -85,6 +103,7 @@ def read_plan(
         seed=config.seed,
         preset=config.preset,
         max_rejected_share=config.max_rejected_share,
+        engine=engine or engine_from_environment() or config.engine,
         spark=config.spark.model_copy(update={"jars": jars}),
         # Ingest by itself prepares for every job.
         needs=_needs(chosen or planned, config.inputs),

@@ -17,8 +17,9 @@ from markuplake.failures import describe
 from markuplake.fingerprints import fingerprint
 from markuplake.jobs.context import Context
 from markuplake.jobs.ingest import ingest, source_fingerprints
+from markuplake.lake.executors import executors_for
+from markuplake.lake.session import engine_name
 from markuplake.lake.store.run_log import History, Run, new_run_id
-from markuplake.lake.store.scratch import scratch
 from markuplake.lake.store.snapshot import Snapshot
 from markuplake.lake.store.writer import Writer
 from markuplake.plan import Plan, PlannedJob
@@ -171,10 +172,11 @@ class Runner:
         details = {
             "package_version": __version__,
             "spark_version": self._spark.version,
+            "engine": engine_name(self._spark),
         }
         try:
-            with scratch(self._spark, self._plan.lake, job) as spill:
-                output = compute(Context(self._spark, self._plan.seed, spill, watch.step))
+            with executors_for(self._spark, self._plan.lake, job) as executors:
+                output = compute(Context(executors, self._plan.seed, watch.step))
                 watch.step("Writing tables")
                 written = self._writer.write(job, output.frames, output.sample_flow, lake)
         except Exception as error:

@@ -14,9 +14,9 @@ from itertools import pairwise
 from pathlib import Path
 
 from markuplake.lake import machine
-from markuplake.lake.jars import Versions, find_jars
-from markuplake.lake.session import DEBUG_VARIABLE
-from markuplake.lake.shipping import zip_package
+from markuplake.lake.jvm.jars import Versions, find_jars
+from markuplake.lake.jvm.shipping import zip_package
+from markuplake.lake.machine import DEBUG_VARIABLE
 from markuplake.schemas.errors import ConfigError, MarkuplakeError, SetupError
 from markuplake.terminal import show_progress
 

@@ -26,7 +26,7 @@ import shutil
 import sys
 
 from markuplake import MarkuplakeError
-from markuplake.lake.jars import Versions, find_jars
+from markuplake.lake.jvm.jars import Versions, find_jars
 
 try:
     for jar in find_jars(Versions.installed()):

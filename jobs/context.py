@@ -3,30 +3,67 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 
-from ..lake.materialise import Spill, materialise
+from ..lake.executors import executors_of
+from ..lake.partitions import Executors
+from . import blocks
+from .blocks import Blocks
 
 log = logging.getLogger("markuplake")
 
 
 @dataclass(frozen=True)
 class Context:
-    spark: SparkSession
+    executors: Executors
     seed: int = 0
-    spill: Spill | None = None
-    """Stores a DataFrame in the lake, where it outlasts a lost executor."""
     on_progress: Callable[[str], None] = log.info
 
+    @classmethod
+    def of(cls, spark: SparkSession, seed: int = 0) -> "Context":
+        """The context of a call from Python, with no lake."""
+        return cls(executors_of(spark), seed)
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.executors.spark
+
     def progress(self, step: str) -> None:
-        """Tell the user which step is starting."""
+        """Tells the user which step is starting."""
         self.on_progress(step)
 
-    def materialise(self, frame: DataFrame, grouped_by: Sequence[str] = ()) -> DataFrame:
-        """Compute a DataFrame now, so that later steps do not compute it again.
+    def materialise(self, frame: DataFrame) -> DataFrame:
+        """Computes a DataFrame now, so that later steps do not compute it again."""
+        return self.executors.materialise(frame)
 
-        If its rows are sorted by some columns, with no group split between partitions, naming
-        them in `grouped_by` guarantees that the result is laid out in the same way.
+    def group(
+        self,
+        frame: DataFrame,
+        by: Sequence[str | Column] = (),
+        *,
+        rows: int | None = None,
+        what: str = "One group",
+        separately: int | None = None,
+        chunk_rows: int = blocks.CHUNK_ROWS,
+    ) -> Blocks:
+        """The frame as blocks for kernels: Arrow tables that hold whole groups, in any order.
+
+        Args:
+            by: What the rows of a group share. Without it the rows stay where they are, and are
+                cut anywhere.
+            rows: About how many rows the frame has. They are counted if it is not given.
+            what: Names a group, as in "One firm", for the error if it is too large for a task.
+            separately: The number of groups, where each is slow work. Every group is then a block
+                of its own, and they are spread over tasks by their number and not their size.
+                `by` must then be names of columns.
+            chunk_rows: The least rows in a block, where they are cut anywhere.
         """
-        return materialise(frame, grouped_by, self.spill)
+        if not by:
+            return blocks.chunked(self.executors, frame, rows or 0, chunk_rows)
+        return blocks.grouped(self.executors, frame, by, rows, what, separately)
+
+    def distribute(self, items: Sequence[Any], tasks: int) -> Blocks:
+        """Small Python objects, such as the names of files, as blocks shared among tasks."""
+        return blocks.distribute(self.executors, items, tasks)

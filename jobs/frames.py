@@ -6,23 +6,30 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from ..lake.frames import col, conform, from_rows
+from ..lake.columns import SPACE, col, divide, finite, max_by, min_by, percentiles, stack, text
+from ..lake.frames import conform, from_rows
 from ..schemas.errors import InputError, listing, suggest
 from ..schemas.estimates import Estimate, estimates_table
 from ..schemas.table import Table, quote
 
 __all__ = [
+    "SPACE",
     "col",
     "conform",
     "divide",
     "estimates_frame",
     "finite",
     "from_rows",
+    "max_by",
+    "min_by",
     "null_if",
     "number",
+    "percentiles",
     "positive",
     "prepare",
     "require_columns",
+    "stack",
+    "text",
     "to_pandas",
 ]
 
@@ -44,12 +51,13 @@ def prepare(frame: DataFrame, table: Table, needs: Collection[str] = ()) -> Data
     """
     require_columns(frame, table.name, [*table.keys, *needs])
     types = {column.name: column.type for column in table.columns}
-    return frame.select(
-        *(
-            _try_cast(name, types[name]).alias(name) if types.get(name, kind) != kind else col(name)
-            for name, kind in frame.dtypes
-        )
-    )
+
+    def converted(name: str, kind: str) -> Column:
+        if types.get(name, kind) == kind:
+            return col(name)
+        return text(frame, name) if types[name] == "string" else _try_cast(name, types[name])
+
+    return frame.select(*(converted(name, kind).alias(name) for name, kind in frame.dtypes))
 
 
 def number(name: str) -> Column:
@@ -61,12 +69,6 @@ def _try_cast(name: str, kind: str) -> Column:
     return F.expr(f"try_cast({quote(name)} AS {kind})")
 
 
-def finite(value: Column) -> Column:
-    """The value, or null where it is NaN or infinite."""
-    # Spark orders NaN above infinity, so the one comparison rules out both.
-    return F.when(F.abs(value) < float("inf"), value)
-
-
 def positive(value: Column) -> Column:
     """Whether the value is a finite number above zero."""
     return F.coalesce((value > 0) & (value < float("inf")), F.lit(False))
@@ -75,11 +77,6 @@ def positive(value: Column) -> Column:
 def null_if(value: Column, blank: str | int) -> Column:
     """As `F.nullif`, which Spark 3.5 refuses for a column whose type it does not know yet."""
     return F.when(value != blank, value)
-
-
-def divide(numerator: Column, denominator: Column) -> Column:
-    """The ratio, or null where the denominator is zero."""
-    return F.try_divide(numerator, denominator)
 
 
 def to_pandas(frame: DataFrame) -> pd.DataFrame:

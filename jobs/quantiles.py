@@ -1,48 +1,61 @@
-"""Exact quantiles by group, without holding a group in one task or on the driver."""
+"""Exact quantiles, without holding a series in one task or on the driver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any
 
-import numpy as np
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from .frames import finite, to_pandas
-
-_ACCURACY = 10_000
+from ..schemas.estimates import POOLED
+from ..udfs.blocks import ROWS, Block, Pairs, split_groups
+from ..udfs.quantiles import Outline, inside, quantile
+from ..udfs.regression.moments import Floats
+from .blocks import Blocks
+from .context import Context
+from .frames import finite
 
 
 def quantiles(
-    frame: DataFrame, value: Column, probabilities: Sequence[float], by: Column | None = None
+    frame: DataFrame,
+    value: Column,
+    probabilities: Sequence[float],
+    context: Context,
+    by: Column | None = None,
 ) -> dict[str, list[float]]:
     """For each value of `by` as text ("all" without it), the quantiles as NumPy computes them.
 
-    A sketch brackets each quantile; a second pass brings only the values inside the brackets to
-    the driver. The sketch depends on partitioning, and the result does not. Nulls are left out.
+    Nulls and values that are not finite are left out.
     """
-    group = F.lit("all") if by is None else by.cast("string")
+    group = F.lit(POOLED) if by is None else by.cast("string")
     rows = frame.select(group.alias("group"), finite(value.cast("double")).alias("value")).dropna()
-    margin = 2 / _ACCURACY
-    edges = [min(max(p + side, 0.0), 1.0) for p in probabilities for side in (-margin, margin)]
-    sketch = rows.groupBy("group").agg(
-        F.percentile_approx("value", edges, _ACCURACY).alias("edges")
-    )
-    brackets = F.array(
-        *(F.slice("edges", 2 * index + 1, 2) for index in range(len(probabilities)))
-    ).alias("brackets")
-    # Values outside a bracket are lumped by side. Interpolation may need the nearest of them.
-    low, high, observed = F.col("bracket")[0], F.col("bracket")[1], F.col("value")
-    lump = F.when(observed < low, -np.inf).when(observed > high, np.inf).otherwise(observed)
-    tallies = to_pandas(
-        rows.join(F.broadcast(sketch.select("group", brackets)), "group")
-        .select("group", "value", F.posexplode("brackets").alias("index", "bracket"))
-        .groupBy("group", "index", lump.alias("lump"))
-        .agg(F.count("value").alias("n"), F.min("value").alias("low"), F.max("value").alias("high"))
-    )
-    result: dict[str, list[float]] = {}
-    for (name, index), tally in tallies.sort_values("lump").groupby(["group", "index"]):
-        nearest = np.where(tally["lump"] == -np.inf, tally["high"], tally["low"])
-        ends = tally["n"].cumsum().to_numpy()
-        rank = probabilities[index] * (ends[-1] - 1)
-        below, above = nearest[np.searchsorted(ends, [np.floor(rank), np.ceil(rank)], "right")]
-        result.setdefault(name, []).append(float(below + (above - below) * (rank % 1)))
-    return result
+
+    def series(table: pa.Table) -> Iterator[tuple[str, Floats]]:
+        for own in split_groups(table, ["group"]):
+            yield own["group"][0].as_py(), own["value"].to_numpy()
+
+    blocks = context.group(rows).cache(lambda table: Block({ROWS: list(series(table))}), ROWS)
+    return block_quantiles(blocks, iter, probabilities)
+
+
+def block_quantiles(
+    blocks: Blocks,
+    series: Callable[[Any], Iterable[tuple[Hashable, Floats]]],
+    probabilities: Sequence[float],
+) -> dict[Any, list[float]]:
+    """For each name under which `series` yields finite values from the cached blocks."""
+    outlines = blocks.reduce(lambda b: ((n, Outline.of(x)) for n, x in series(b) if len(x)))
+    brackets = {name: outline.brackets(probabilities) for name, outline in outlines.items()}
+
+    def bracketed(block: Any) -> Pairs:
+        for name, values in series(block):
+            for index, (low, high) in enumerate(brackets.get(name, ())):
+                yield (name, index), inside(values, low, high)
+
+    found = blocks.reduce(bracketed) if outlines else {}
+    return {
+        name: [
+            quantile(found[name, i], p * (outline.rows - 1)) for i, p in enumerate(probabilities)
+        ]
+        for name, outline in outlines.items()
+    }

@@ -1,1 +1,1 @@
-"""The Spark session, file readers, Delta writing and the run log."""
+"""The engines and their sessions, file readers, Delta writing and the run log."""

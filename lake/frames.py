@@ -1,14 +1,19 @@
 """Moves small tables between Python and Spark, in the shape that their declaration gives."""
 
+import inspect
 import math
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
 
-from ..schemas.table import Table, quote
+from ..schemas.table import Table
+from .columns import col
 
 _ARROW_TYPES = {
     "string": pa.string(),
@@ -25,9 +30,17 @@ _ARROW_TYPES = {
 }
 
 
-def col(name: str) -> Column:
-    """The column of exactly this name; `F.col` would read a dot as a struct's field."""
-    return F.col(quote(name))
+@lru_cache(maxsize=256)
+def arrow_schema(spark: SparkSession, ddl: str) -> pa.Schema:
+    """The Arrow schema in which the engine takes rows of this DDL schema."""
+    struct = spark.range(0).select(F.lit(None).cast(f"struct<{ddl}>")).schema[0].dataType
+    return as_arrow(struct)  # type: ignore[arg-type]
+
+
+def as_arrow(schema: StructType) -> pa.Schema:
+    # From PySpark 4.2 on, the zone of timestamps has to be given. Before, it cannot be.
+    takes_zone = "timezone" in inspect.signature(to_arrow_schema).parameters
+    return to_arrow_schema(schema, **({"timezone": "UTC"} if takes_zone else {}))  # type: ignore[arg-type]
 
 
 def conform(frame: DataFrame, table: Table) -> DataFrame:
@@ -45,7 +58,7 @@ def from_rows(spark: SparkSession, table: Table, rows: Iterable[Mapping[str, Any
         return spark.range(0).select(*nulls)
     if spark.version.startswith("3."):
         return spark.createDataFrame([tuple(r.values()) for r in records], table.ddl)
-    # Through Arrow the rows live in the JVM, so that no later action waits for a Python worker.
+    # Through Arrow the rows live in the engine, so that no later action waits for a Python worker.
     schema = pa.schema([(c.name, _ARROW_TYPES[c.type]) for c in table.columns])
     return spark.createDataFrame(pa.Table.from_pylist(records, schema))
 

@@ -1,4 +1,4 @@
-"""What this machine is, and what it offers a local Spark: Java, cores and memory."""
+"""What this machine is, and what it offers an engine: Java, cores and memory."""
 
 import os
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..schemas.errors import SetupError
 
+DEBUG_VARIABLE = "MARKUPLAKE_DEBUG"
 MINIMUM_JAVA = 17
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _INSTALL_JAVA = (
@@ -18,6 +19,11 @@ _INSTALL_JAVA = (
 
 def on_databricks() -> bool:
     return "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+def spark_is_provided() -> bool:
+    """True on Databricks, through Spark Connect and under spark-submit."""
+    return on_databricks() or bool({"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT"} & os.environ.keys())
 
 
 def require_java() -> None:
@@ -53,5 +59,5 @@ def memory_bytes() -> int:
 
 
 def heap_size(total_bytes: int) -> str:
-    """Half of the memory, since the Python workers live outside the heap, and at least 1 GB."""
+    """Half of the memory, since Python's work is outside an engine's own, and at least 1 GB."""
     return f"{max(total_bytes // 2 >> 20, 1024)}m"

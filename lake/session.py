@@ -1,127 +1,193 @@
-"""A Spark session with Delta: the one already there, or a local one sized to the machine."""
+"""Chooses the engine, and gives its session."""
 
-import atexit
 import logging
 import os
-import re
-import shutil
 import sys
-import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from importlib.util import find_spec
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, cast, get_args
 
-from ..schemas.errors import SetupError
-from . import machine
-from .jars import Versions, find_jars
-from .machine import on_databricks
-from .shipping import zip_package
+from ..schemas.errors import ConfigError, SetupError, suggest
+from .embedded import server
+from .jvm import session as jvm
+from .machine import DEBUG_VARIABLE, require_java, spark_is_provided
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-DEBUG_VARIABLE = "MARKUPLAKE_DEBUG"
+Engine = Literal["auto", "embedded", "spark"]
+ENGINE_VARIABLE = "MARKUPLAKE_ENGINE"
 
-_EXTENSIONS = "spark.sql.extensions"
-_DELTA = {
-    _EXTENSIONS: "io.delta.sql.DeltaSparkSessionExtension",
-    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
-}
-_ANYWHERE = {
-    "spark.sql.session.timeZone": "UTC",
-    "spark.sql.execution.arrow.pyspark.enabled": "true",
-    "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
-    # Parquet tries a dictionary for every column. This has it give up soon on measurements.
-    "spark.hadoop.parquet.dictionary.page.size": str(2**17 + 2**15),
-    "spark.python.sql.dataFrameDebugging.enabled": "false",
-    # A run is hundreds of short queries, and without this each is compiled afresh.
-    "spark.sql.codegen.cache.maxEntries": "5000",
-    "spark.databricks.delta.snapshotPartitions": "1",
-}
-_JAVA_OPTIONS = (
-    "-XX:+UseParallelGC",
-    *(["-XX:+UseTransparentHugePages"] if sys.platform == "linux" else []),
-    # Spark sizes Arrow's buffers before it writes to them, so Arrow need not check each value.
-    "-Darrow.enable_unsafe_memory_access=true",
-)
-_LOGGING = """\
-rootLogger.level = {level}
-logger.shell.name = org.apache.spark.api.python.PythonGatewayServer
-logger.shell.level = {level}
-rootLogger.appenderRef.stderr.ref = stderr
-appender.stderr.type = Console
-appender.stderr.name = stderr
-appender.stderr.target = SYSTEM_ERR
-"""
+_INSTALL_EMBEDDED = 'pip install "markuplake[embedded]"'
+_INSTALL_BOTH = 'pip uninstall pyspark-client, then pip install "markuplake[local]"'
 
 log = logging.getLogger("markuplake")
 
 
-def require_spark() -> None:
-    if find_spec("pyspark") is None:
-        Versions.installed()  # raises, saying what to install
-
-
-def starts_its_own_spark() -> bool:
-    """False on Databricks, through Spark Connect and under spark-submit."""
-    return not (on_databricks() or {"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT"} & os.environ.keys())
-
-
 def spark_session(
-    *, jars: str | None = None, memory: str | None = None, conf: Mapping[str, str] | None = None
+    *,
+    engine: Engine | None = None,
+    jars: str | None = None,
+    memory: str | None = None,
+    conf: Mapping[str, str] | None = None,
 ) -> "SparkSession":
-    """The running session, or a new one with Delta.
+    """The running session, or a new one that reads and writes Delta tables.
 
-    `jars` (a folder holding the Delta jars) and `memory` (the heap, such as "8g") apply only
-    when a local Spark has to be started. `conf` applies to any new session.
+    Args:
+        engine: `"embedded"` for Sail in this process, which needs no Java; `"spark"` for Apache
+            Spark; `"auto"` for the embedded engine where it is installed. If neither this nor
+            `MARKUPLAKE_ENGINE` is set: Apache Spark where it can be had, and otherwise embedded.
+        jars: A folder that holds the Delta jars, for a local Apache Spark.
+        memory: What a new local engine may use, such as `"8g"`; half the machine's if unset.
+        conf: Spark settings for a new session.
+
+    Raises:
+        MarkuplakeError: If the engine is not installed, or the other one is running. PySpark
+            allows a process one kind of session at a time.
+
+    Example:
+        >>> import markuplake
+        >>> spark = markuplake.spark_session(engine="auto")
+        >>> spark.range(3).count()
+        3
     """
-    require_spark()
+    wanted = engine or engine_from_environment()
+    if wanted is None:
+        is_only_one = not (_jvm_installed() and _has_java()) and _embedded_installed()
+        wanted = "auto" if is_only_one or _is_running() else "spark"
+    needs = ["the Delta jars were named"] if jars and engine == "auto" else []
+    return open_session(wanted, needs, jars=jars, memory=memory, conf=conf)
+
+
+def open_session(
+    engine: Engine,
+    needs_spark: Sequence[str] = (),
+    *,
+    jars: str | None = None,
+    memory: str | None = None,
+    conf: Mapping[str, str] | None = None,
+) -> "SparkSession":
+    """As `spark_session`. `needs_spark` lists what keeps `auto` from the embedded engine."""
+    chosen = choose_engine(engine, needs_spark)
+    _quieten_pyspark()
+    if active := _active_session():
+        return active
+    if chosen == "embedded":
+        return server.start(memory, conf or {})
+    if engine == "auto" and not spark_is_provided():
+        reasons = [*needs_spark, "the embedded engine is not installed"]
+        log.info("Using Apache Spark, because %s", reasons[0])
+    return jvm.start(jars, memory, conf or {})
+
+
+def choose_engine(engine: Engine, needs_spark: Sequence[str] = ()) -> Engine:
+    """`embedded` or `spark`, or an error if the one that is needed cannot be had. Starts none."""
+    _check_name(engine, "engine")
+    require_pyspark()
+    if _is_running():
+        running: Engine = "embedded" if server.running() else "spark"
+        if engine not in ("auto", running):
+            raise SetupError(
+                f"The engine {engine} was asked for, but this process already has a session of the "
+                f"engine {running}, and can have only one. Ask for auto, or stop that session."
+            )
+        return running
+    if engine == "embedded" and not _embedded_installed():
+        fix = 'pip install --upgrade "markuplake[local]"' if _version("pyspark") else None
+        raise SetupError(
+            f"The embedded engine needs pysail, deltalake and PySpark {server.CLIENT}, and they "
+            f"are not all installed. Run: {fix or _INSTALL_EMBEDDED}"
+        )
+    if engine == "embedded" or (engine == "auto" and _embedded_installed() and not needs_spark):
+        return "embedded"
+    if not _jvm_installed():
+        why = f" It is needed because {needs_spark[0]}." if needs_spark else ""
+        raise SetupError(
+            f"Apache Spark with Delta is not installed.{why} For both engines, install Java and "
+            f"run {_INSTALL_BOTH}. Or pass --engine embedded."
+        )
+    return "spark"
+
+
+def engine_from_environment() -> Engine | None:
+    if name := os.environ.get(ENGINE_VARIABLE):
+        _check_name(name, ENGINE_VARIABLE)
+    return cast(Engine | None, name or None)
+
+
+def engine_name(spark: "SparkSession") -> str:
+    """The session's engine and its version, as `runs.engine` has them."""
+    return f"embedded {version('pysail')}" if server.of(spark) else f"spark {spark.version}"
+
+
+@cache
+def require_pyspark() -> None:
+    if find_spec("pyspark") is None:
+        raise SetupError(
+            f"No engine is installed. Run {_INSTALL_EMBEDDED} for the one that needs no Java, or "
+            'pip install "markuplake[local]" for Apache Spark as well.'
+        )
+    whole, client = _version("pyspark"), _version("pyspark-client")
+    if whole and client:
+        clash = (
+            f"Both pyspark {whole} and pyspark-client {client} are installed, and each overwrites "
+            "the other's files. Run pip uninstall pyspark pyspark-client, then install "
+            "markuplake[embedded] or markuplake[local], but not both."
+        )
+        if whole != client:
+            raise SetupError(clash)
+        log.warning(clash)
+
+
+def _check_name(name: str, where: str) -> None:
+    if name not in get_args(Engine):
+        raise ConfigError(
+            f"{where}: there is no engine '{name}'. {suggest(name, get_args(Engine))}"
+        )
+
+
+def _is_running() -> bool:
+    return _active_session() is not None or spark_is_provided()
+
+
+def _active_session() -> "SparkSession | None":
+    if embedded := server.running():
+        return embedded.session
+    if "pyspark.sql" not in sys.modules:
+        return None
     from pyspark.sql import SparkSession
 
-    if active := SparkSession.getActiveSession():
-        return active
-    quieten_pyspark()
-    settings: dict[str, str] = {}
-    is_remote = "SPARK_REMOTE" in os.environ
-    if starts_its_own_spark():
-        settings = _local_settings(jars, memory)
-    elif not (on_databricks() or is_remote):
-        settings = _submitted_settings()
-    builder = SparkSession.builder
-    for key, value in {**settings, **(conf or {})}.items():
-        builder = builder.config(key, value)
+    return SparkSession.getActiveSession()
+
+
+def _embedded_installed() -> bool:
+    client = _version("pyspark-client") or _version("pyspark") or ""
+    return client.startswith(f"{server.CLIENT}.") and all(map(find_spec, server.MODULES))
+
+
+def _jvm_installed() -> bool:
+    return bool(_version("pyspark") and _version("delta-spark"))
+
+
+def _has_java() -> bool:
     try:
-        session = builder.getOrCreate()
-    except Exception as error:
-        raise SetupError(
-            f"Spark did not start: {str(error).splitlines()[0]} Check the config keys spark.memory "
-            f"and spark.conf, or set {DEBUG_VARIABLE}=1 to see Spark's own log."
-        ) from error
-    if is_remote and not on_databricks():
-        with tempfile.TemporaryDirectory() as folder:
-            session.addArtifacts(str(zip_package(Path(folder))), pyfile=True)
-    return session
+        require_java()
+    except SetupError:
+        return False
+    return True
 
 
-def _submitted_settings() -> dict[str, str]:
-    """What to add under spark-submit, whose JVM already has the master, memory and jars."""
-    from pyspark import SparkConf, SparkContext
-
-    # This only joins the JVM. A context must not start yet: it would miss Delta's extension.
-    SparkContext._ensure_initialized()
-    given = dict(SparkConf().getAll())
-    defaults = _DELTA | _ANYWHERE
-    if re.fullmatch(r"local(\[.*\])?", given.get("spark.master", "local")):
-        defaults |= _one_machine(machine.cores())
-    extensions = [_DELTA[_EXTENSIONS], *given.get(_EXTENSIONS, "").replace(" ", "").split(",")]
-    return {key: value for key, value in defaults.items() if key not in given} | {
-        _EXTENSIONS: ",".join(filter(None, dict.fromkeys(extensions)))
-    }
+def _version(package: str) -> str | None:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return None
 
 
-def quieten_pyspark() -> None:
+def _quieten_pyspark() -> None:
     # Errors reach the user as exceptions. These loggers would print each a second time, as JSON,
     # even those that markuplake expects, as when it asks whether a table exists.
     if find_spec("pyspark.logger"):
@@ -131,50 +197,3 @@ def quieten_pyspark() -> None:
             PySparkLogger.getLogger(name).disabled = not os.environ.get(DEBUG_VARIABLE)
     # Windows over a whole table are used only on short ones, such as the list of firms.
     warnings.filterwarnings("ignore", "WARN WindowExpression")
-
-
-def _one_machine(cores: int) -> dict[str, str]:
-    return {
-        "spark.driver.maxResultSize": "0",
-        "spark.serializer": "org.apache.spark.serializer.KryoSerializer",
-        "spark.kryoserializer.buffer.max": "2047m",
-        # Python workers keep the memory that NumPy frees, as fresh pages are slow.
-        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
-        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**29),
-        "spark.sql.shuffle.partitions": str(4 * cores),
-        "spark.sql.files.minPartitionNum": str(4 * cores),
-    }
-
-
-def _local_settings(jars: str | None, memory: str | None) -> dict[str, str]:
-    machine.require_java()
-    paths = find_jars(Versions.installed(), jars)
-    memory = memory or machine.heap_size(machine.memory_bytes())
-    cores = machine.cores()
-    log.info("Starting Spark on %d cores with a heap of %s", cores, memory)
-
-    scratch = Path(tempfile.mkdtemp(prefix="markuplake-"))
-    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-    log_settings = scratch / "log4j2.properties"
-    debug = bool(os.environ.get(DEBUG_VARIABLE))
-    log_settings.write_text(_LOGGING.format(level="warn" if debug else "off"))
-    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-
-    return {
-        **_DELTA,
-        **_ANYWHERE,
-        **_one_machine(cores),
-        "spark.master": f"local[{cores}]",
-        "spark.app.name": "markuplake",
-        "spark.driver.memory": memory,
-        "spark.driver.extraClassPath": os.pathsep.join(map(str, paths)),
-        "spark.driver.defaultJavaOptions": " ".join(
-            [*_JAVA_OPTIONS, f"-Dlog4j2.configurationFile={log_settings.as_uri()}"]
-        ),
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.sql.catalogImplementation": "in-memory",
-        "spark.sql.warehouse.dir": (scratch / "warehouse").as_uri(),
-        "spark.sql.artifact.isolation.enabled": "false",
-    }

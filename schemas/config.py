@@ -1,7 +1,7 @@
 """The config file. A job's own options are declared beside its tables, in `schemas.jobs`."""
 
 import re
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
@@ -18,7 +18,7 @@ class CatalogSchema(Section):
 class SparkSettings(Section):
     jars: str | None = Field(None, description="A folder that holds the Delta jars")
     memory: str | None = Field(
-        None, description="The heap of a local Spark, such as `8g`; half the machine's if unset"
+        None, description="The memory of a local engine, such as `8g`; half the machine's if unset"
     )
     conf: dict[str, str | bool | int | float] = Field(
         {}, description="Spark settings for a session that markuplake starts"
@@ -50,7 +50,15 @@ class Config(Section):
     jobs: dict[str, dict[str, Any] | None] = Field(
         {}, description="The jobs to run, each with its options"
     )
-    spark: SparkSettings = Field(SparkSettings.model_validate({}), description="The local Spark")
+    engine: Literal["auto", "embedded", "spark"] = Field(
+        "auto",
+        description="`embedded` needs no Java; `spark` is Apache Spark. `--engine` overrides it, "
+        "and so does `MARKUPLAKE_ENGINE`",
+    )
+    spark: SparkSettings = Field(
+        SparkSettings.model_validate({}),
+        description="The local engine. Any setting here makes `auto` choose Apache Spark",
+    )
 
     @field_validator("lake", mode="plain")
     @classmethod

@@ -159,3 +159,11 @@ INPUT_TABLES = {
 
 ONE_ROW_PER_KEY = ("exchange_rates", "products", "firm_accounts")
 """Tables in which two different rows with one key are a mistake. The others hold transactions."""
+
+# What travels beside a record's columns while it is read. No column of a table has a space.
+FILE, RAW, FAULT = "source file", "raw record", "record fault"
+
+
+def position(at: int) -> str:
+    """A column's name until the table's own is known."""
+    return f"c{at}"

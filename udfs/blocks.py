@@ -1,71 +1,98 @@
-"""The executors' side of `jobs.blocks`: parcels that cross a shuffle, and blocks that stay.
+"""The executors' side of `jobs.blocks`: how rows are shuffled, kept and summed.
 
-Spark's shuffle costs by the row. A parcel is all the rows that one task has for one bucket, in
-Arrow's format, so Spark moves a few long values instead.
+A shuffle in Spark costs by the row. So rows travel packed: all that one task has for one bucket
+are one value in Arrow's format, and the engine moves a few long values instead.
 """
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from ..schemas.errors import MarkuplakeError
-from . import batches, sums
-from .codes import Codes, order_by
-from .sums import Pairs
+from ..schemas.errors import LimitError, MarkuplakeError
+from .codes import Codes, Runs, encode, order_by
 
-BUCKET, SUMS, ROWS = "_bucket", "sums", "rows"
-PARCELS = "label int, name string, parcel binary"
+MAX_GROUP_ROWS = 10_000_000
+"""The most rows that one task is asked to hold: a few gigabytes, with a kernel's own arrays."""
+
+KEY, SUMS, ROWS = "_key", "sums", "rows"
+PACKED = "label int, name string, rows binary"
 
 Batches = Iterable[pa.RecordBatch]
 Tables = Mapping[str, pa.Table]
-Addressed = Iterable[tuple[str, pa.Table, Codes]]
-"""Named tables, each with a key for every row. Rows with equal keys end in one block."""
+Pairs = Iterable[tuple[Hashable, Any]]
+"""Keys, each with anything that `+` can add."""
 
-_PARCEL_ROWS, _SCATTERED_AT_ONCE = 2_000, 2_000_000
-_UNTHREADED = pa.ipc.IpcReadOptions(use_threads=False)
-_PARCELS = pa.schema({"label": pa.int32(), "name": pa.string(), "parcel": pa.binary()})
+_PACKED = pa.schema({"label": pa.int32(), "name": pa.string(), "rows": pa.binary()})
 _COMPRESSED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+_UNTHREADED = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 @dataclass(frozen=True)
 class Block:
+    """What a kernel of `Blocks.cache` returns."""
+
     parts: Mapping[str, Any] = field(default_factory=dict)
     """What stays on the executors, by name."""
     sums: Pairs = ()
     """What is added up for the driver."""
 
 
-def bucket_labels(count: int) -> Codes:
-    """For each of `count` partitions, a number that Spark's hash (Murmur3) sends there.
+class Keyed(NamedTuple):
+    """What a kernel of `Blocks.regroup` yields. Rows with equal keys end in one block."""
 
-    Under any other hash the buckets would stay whole, but some would share a partition.
-    """
-
-    def rotate(bits: Codes, by: int) -> Codes:
-        return bits << np.uint32(by) | bits >> np.uint32(32 - by)
-
-    bits: Codes = np.arange(40 * count, dtype=np.uint32) * np.uint32(0xCC9E2D51)
-    bits = rotate(bits, 15) * np.uint32(0x1B873593) ^ np.uint32(42)
-    bits = (rotate(bits, 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
-        bits = (bits ^ bits >> np.uint32(shift)) * np.uint32(factor)
-    return np.unique(bits.view(np.int32) % count, return_index=True)[1]
+    rows: pa.Table
+    keys: Codes
+    name: str = ""
+    """Given, the next kernel gets a mapping of several tables by their names, and not one."""
 
 
-def address_rows(stream: Batches, buckets: int) -> Addressed:
-    """From a stream whose column `BUCKET` holds the keys."""
-    # Few rows are reordered inside the processor's cache, but each parcel has a fixed cost.
-    for table in batches.whole_groups(stream, [], min(buckets * _PARCEL_ROWS, _SCATTERED_AT_ONCE)):
-        yield ROWS, table.drop_columns(BUCKET), table[BUCKET].to_numpy()
+def check_group_size(rows: int, what: str) -> None:
+    if rows > MAX_GROUP_ROWS:
+        raise LimitError(
+            f"{what} has more than {MAX_GROUP_ROWS:,} rows, the limit for one estimation group. "
+            "Look for a placeholder code that lumps unrelated rows together, or use finer groups."
+        )
 
 
-def scatter(tables: Addressed, labels: Codes) -> Iterator[pa.RecordBatch]:
-    for name, table, keys in tables:
+def add_up(pairs: Pairs) -> dict[Any, Any]:
+    totals: dict[Any, Any] = {}
+    for key, value in pairs:
+        totals[key] = totals[key] + value if key in totals else value
+    return totals
+
+
+def chunks(batches: Batches, rows: int) -> Iterator[pa.Table]:
+    """The stream as tables of at least so many rows, but for the last."""
+    pending: list[pa.RecordBatch] = []
+    held = 0
+    for batch in batches:
+        pending.append(batch)
+        held += batch.num_rows
+        if held >= rows:
+            yield pa.Table.from_batches(pending).combine_chunks()
+            pending, held = [], 0
+    if held:
+        yield pa.Table.from_batches(pending).combine_chunks()
+
+
+def split_groups(table: pa.Table, by: Sequence[str]) -> Iterator[pa.Table]:
+    """The rows of each combination of these columns' values."""
+    codes = [encode(table[name])[0] for name in by]
+    order = order_by(*codes)
+    groups = Runs(*(code[order] for code in codes))
+    for start, size in zip(groups.starts, groups.sizes, strict=True):
+        yield table.take(order[start : start + size])
+
+
+def pack(tables: Iterable[Keyed], labels: Codes) -> Iterator[pa.RecordBatch]:
+    """Rows of the schema `PACKED`: one for each table and each bucket that it has rows for."""
+    for table, keys, name in tables:
         bucket = keys % len(labels)
         sizes = np.bincount(bucket, minlength=len(labels))
         ordered, starts = table.take(order_by(bucket)), np.cumsum(sizes) - sizes
@@ -76,28 +103,31 @@ def scatter(tables: Addressed, labels: Codes) -> Iterator[pa.RecordBatch]:
                 writer.write_table(ordered.slice(starts[index], sizes[index]))
             ends.append(sink.tell())
         buffers = [None, pa.array(ends, pa.int32()).buffers()[1], sink.getvalue()]
-        parcels = pa.Array.from_buffers(pa.binary(), len(used), buffers)
-        columns = {"label": labels[used], "name": [name] * len(used), "parcel": parcels}
-        yield pa.RecordBatch.from_pydict(columns, _PARCELS)
+        packed = pa.Array.from_buffers(pa.binary(), len(used), buffers)
+        columns = {"label": labels[used], "name": [name] * len(used), "rows": packed}
+        yield pa.RecordBatch.from_pydict(columns, _PACKED)
 
 
-def gather(stream: Batches, group: str | None) -> Tables:
-    """The partition's tables. `group` says what shares a key, for the error if it is too large."""
+def unpack(batches: Batches, what: str | None) -> Iterator[pa.Table | Tables]:
+    """The partition's rows as one block, if it has any. `what` has its size checked."""
     pieces: dict[str, list[pa.Table]] = {}
     rows: dict[str, int] = {}
-    for batch in stream:
-        for name, parcel in zip(batch["name"].to_pylist(), batch["parcel"], strict=True):
-            piece = pa.ipc.open_stream(parcel.as_buffer(), options=_UNTHREADED).read_all()
+    for batch in batches:
+        for name, packed in zip(batch["name"].to_pylist(), batch["rows"], strict=True):
+            piece = pa.ipc.open_stream(packed.as_buffer(), options=_UNTHREADED).read_all()
             pieces.setdefault(name, []).append(piece)
             rows[name] = rows.get(name, 0) + piece.num_rows
-            if group:
-                batches.check_group_size(rows[name], group)
-    return {name: pa.concat_tables(tables) for name, tables in pieces.items()}
+            if what:
+                check_group_size(rows[name], what)
+    if tables := {name: pa.concat_tables(each) for name, each in pieces.items()}:
+        yield tables.get("", tables)
 
 
 def store(blocks: Iterable[Block], parts: Sequence[str]) -> Iterator[pa.RecordBatch]:
-    """A row for each block, and a last one with the total of their sums, or the user's error."""
-    sums.settle_worker()
+    """A row for each block that has parts, and a last with the total of their sums.
+
+    A user's error takes the place of that total, as the engine would bury it in its own.
+    """
     schema = pa.schema(dict.fromkeys([SUMS, *parts], pa.binary()))
 
     def row(values: Mapping[str, Any]) -> pa.RecordBatch:
@@ -107,17 +137,52 @@ def store(blocks: Iterable[Block], parts: Sequence[str]) -> Iterator[pa.RecordBa
     totals: dict[Any, Any] = {}
     try:
         for block in blocks:
-            totals = sums.add_up(chain(totals.items(), block.sums))
-            yield row(block.parts)
+            totals = add_up(chain(totals.items(), block.sums))
+            if block.parts:
+                yield row(block.parts)
         yield row({SUMS: totals})
     except MarkuplakeError as error:
         yield row({SUMS: error})
 
 
-def load(stream: Batches, kernel: Callable[..., Iterable[Any]]) -> Iterator[Any]:
-    """All that the kernel yields, given each block's parts in the order of the columns."""
-    sums.settle_worker()
-    for batch in stream:
+def load(batches: Batches) -> Iterator[tuple[Any, ...]]:
+    """The parts of each stored block that has them all, in the order of the columns."""
+    for batch in batches:
         for parts in zip(*batch.columns, strict=True):
             if all(part.is_valid for part in parts):
-                yield from kernel(*(pickle.loads(part.as_buffer()) for part in parts))
+                yield tuple(pickle.loads(part.as_buffer()) for part in parts)
+
+
+def load_sums(stored: Iterable[bytes | None]) -> Pairs:
+    for value in filter(None, stored):
+        totals = pickle.loads(value)
+        if isinstance(totals, MarkuplakeError):
+            raise totals
+        yield from totals.items()
+
+
+def merge_sums(batches: Batches) -> Iterator[pa.RecordBatch]:
+    """One row of `SUMS` from many."""
+    stored = (value.as_py() for batch in batches for value in batch[SUMS])
+    return store([Block(sums=load_sums(stored))], ())
+
+
+def as_batches(result: Any, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    """A kernel's table, pandas DataFrame or sequence of those, with the declared columns."""
+    if isinstance(result, pd.DataFrame):
+        if len(result):
+            columns = {name: pa.array(result[name], from_pandas=True) for name in schema.names}
+            yield from as_batches(pa.table(columns), schema)
+    elif isinstance(result, pa.RecordBatch):
+        yield from as_batches(pa.Table.from_batches([result]), schema)
+    elif isinstance(result, pa.Table):
+        by_name = set(schema.names) <= set(result.column_names)
+        table = result.select(schema.names) if by_name else result.rename_columns(schema.names)
+        # Spark's own batches have 65,536 rows, which keeps a text column well under 2 GB.
+        yield from table.cast(schema).to_batches(2**16)
+    else:
+        for each in result:
+            yield from as_batches(each, schema)
+
+
+Kernel = Callable[..., Any]

@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.jobs.frames import to_pandas
+from markuplake.lake.columns import divide
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def release(
         own = rows.groupBy(*by, firm).agg(F.sum(F.abs("value")).alias("own"))
         largest = F.slice(F.sort_array(F.collect_list("own"), asc=False), 1, rules.dominant_firms)
         held = F.aggregate(largest, F.lit(0.0), lambda total, amount: total + amount)
-        share = F.coalesce(F.try_divide(held, F.sum("own")), F.lit(0.0))
+        share = F.coalesce(divide(held, F.sum("own")), F.lit(0.0))
         passes = (F.count(firm) >= rules.min_firms) & (F.round(share, 12) <= rules.dominant_share)
         side = own.groupBy(*by).agg(
             F.count(firm).alias(f"_firms{index}"), passes.alias(f"_safe{index}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from markuplake.lake.columns import divide
 from markuplake.report.content import Grid
 from markuplake.report.disclosure import Released
 from markuplake.report.source import Source
@@ -22,8 +23,8 @@ def measures() -> dict[str, Column]:
     markup, value = F.col("markup"), F.col("value")
     return {
         "Median": F.median(markup),
-        "Cost-weighted": F.try_divide(F.sum(value), F.sum(value / markup)),
-        "Sales-weighted": F.try_divide(F.sum(value * markup), F.sum(value)),
+        "Cost-weighted": divide(F.sum(value), F.sum(value / markup)),
+        "Sales-weighted": divide(F.sum(value * markup), F.sum(value)),
     }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from markuplake.jobs.context import Context
 from markuplake.jobs.frames import finite, to_pandas
 from markuplake.jobs.quantiles import quantiles
 from markuplake.lake.store.snapshot import Snapshot
@@ -140,7 +141,8 @@ class Source:
 
     def _bins(self, rows: DataFrame, variable: Column, count: int) -> tuple[DataFrame, float]:
         rows = rows.withColumn("_x", finite(variable))
-        low, high = quantiles(rows, F.col("_x"), [0.01, 0.99]).get(POOLED, (0.0, 1.0))
+        context = Context.of(self.lake.spark)
+        low, high = quantiles(rows, F.col("_x"), [0.01, 0.99], context).get(POOLED, (0.0, 1.0))
         width = charts.round_step(0 if math.isclose(low, high) else high - low, count)
         inside = rows.where(F.col("_x").between(low, high))
         return inside.withColumn("bin", F.floor(F.col("_x") / width)), width

@@ -42,7 +42,7 @@ def run(name, folder):
     tables = {path.name: spark.read.parquet(str(path)) for path in (folder / "inputs").iterdir()}
     options = spec.options.resolve(JOBS[name].options, "recommended")
     job = import_module(f"markuplake.jobs.{name}")
-    result = job.run(tables, options, Context(spark, on_progress=step))
+    result = job.run(tables, options, Context.of(spark, on_progress=step))
     step("Writing tables")
     writer = Writer(spark, Folder(folder / "lake"), new_run_id())
     frames = {t: getattr(result, t.name.removeprefix(f"{name}_")) for t in spec.tables}

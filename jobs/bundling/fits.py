@@ -12,15 +12,15 @@ from ...schemas.jobs.bundling.tables import GROUP_KEYS, fit_columns
 from ...schemas.table import ddl
 from ...udfs.bundling.fit import fit_bucket, pool_keys
 from ...udfs.bundling.months import bundles
+from ..context import Context
 from ..frames import null_if
 from .occasions import total
 
 MONTHS_IN_A_BUCKET = {2: 30_000, 3: 1_200, 4: 240}
 """By number of goods: enough to spread NumPy's overhead, in well under 1 GB."""
-BUCKETS_IN_A_TASK = 2
 
 
-def fit_groups(months: DataFrame, options: BundlingOptions) -> DataFrame:
+def fit_groups(months: DataFrame, options: BundlingOptions, context: Context) -> DataFrame:
     """A row for each firm-country-year: its totals, and the UDF's `fit_columns`."""
     n_goods = len(options.products)
     n_buckets = max(1, ceil(months.count() / MONTHS_IN_A_BUCKET[n_goods]))
@@ -28,21 +28,16 @@ def fit_groups(months: DataFrame, options: BundlingOptions) -> DataFrame:
     def fit(rows: pd.DataFrame) -> pd.DataFrame:
         return fit_bucket(rows, options)
 
-    # The number of tasks is explicit because Spark would size them by bytes, and the work is CPU.
-    fitted = (
-        months.where(F.isnull("problem"))
-        .select(
-            F.pmod(F.xxhash64(*pool_keys(options)), F.lit(n_buckets)).alias("bucket"),
-            *GROUP_KEYS,
-            "month",
-            *(f"price_{j}" for j in range(n_goods)),
-            *(f"discount_{s}" for s in bundles(n_goods)),
-            *(f"weight_{s}" for s in range(2**n_goods)),
-        )
-        .repartition(ceil(n_buckets / BUCKETS_IN_A_TASK), "bucket")
-        .groupBy("bucket")
-        .applyInPandas(fit, ddl(fit_columns(n_goods)))
+    rows = months.where(F.isnull("problem")).select(
+        F.pmod(F.xxhash64(*pool_keys(options)), F.lit(n_buckets)).alias("bucket"),
+        *GROUP_KEYS,
+        "month",
+        *(f"price_{j}" for j in range(n_goods)),
+        *(f"discount_{s}" for s in bundles(n_goods)),
+        *(f"weight_{s}" for s in range(2**n_goods)),
     )
+    buckets = context.group(rows, ["bucket"], separately=n_buckets)
+    fitted = buckets.as_pandas().map(fit, ddl(fit_columns(n_goods)))
     return _with_statuses(_totals(months, n_goods).join(fitted, list(GROUP_KEYS), "left"), n_goods)
 
 

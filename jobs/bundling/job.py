@@ -74,7 +74,7 @@ def bundling(
     given = {"customs": customs, "tariffs": tariffs, "products": product_table}
     tables = {name: frame for name, frame in given.items() if frame is not None}
     return run(
-        tables, BundlingOptions.resolve(options, preset), Context(customs.sparkSession, seed)
+        tables, BundlingOptions.resolve(options, preset), Context.of(customs.sparkSession, seed)
     )
 
 
@@ -104,13 +104,15 @@ def run(
     months = context.materialise(monthly_offers(lines, span, options))
 
     context.progress("Fitting valuations and recovering costs")
-    groups = context.materialise(fit_groups(months, options))
+    groups = context.materialise(fit_groups(months, options, context))
 
     context.progress("Aggregating markups")
     markups = context.materialise(outputs.monthly_markups(months, groups, options))
     aggregates = context.materialise(aggregate(markups))
     levels = all_levels(markups, aggregates)
-    cuts = quantiles(levels, F.col("markup"), [options.trim, 1 - options.trim], F.col("level"))
+    cuts = quantiles(
+        levels, F.col("markup"), [options.trim, 1 - options.trim], context, F.col("level")
+    )
     trimmed = levels.where(is_kept(cuts))
     _record_losses(aggregates, cuts, flow)
 

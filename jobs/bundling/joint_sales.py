@@ -9,12 +9,12 @@ from pyspark.sql import functions as F
 from ...schemas.estimates import OK, POOLED, Estimate
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.tables import GROUP_KEYS, MARGIN_PARAMETERS
+from ...udfs.blocks import ROWS, Block
 from ...udfs.bundling.months import Array
-from ...udfs.bundling.probit import Sums, fit_partition, fit_probit, partition_sums
+from ...udfs.bundling.probit import Sums, block_sums, by_firm, fit_probit, fit_whole
 from ...udfs.regression.fit import TOO_FEW_ROWS
 from ..context import Context
 from ..regression import INTERCEPT, Fit
-from ..sums import sum_over
 from .occasions import total
 from .outputs import basket_name
 
@@ -50,16 +50,17 @@ def joint_sales(
 
 def probit(rows: DataFrame, terms: list[str], context: Context) -> Fit:
     """`rows` has firm_id, trials, successes, then a column for each term."""
-    rows = rows.repartition("firm_id").sortWithinPartitions("firm_id")
-    rows = context.materialise(rows, ["firm_id"])
+    rows = context.materialise(rows)
     count = rows.count()
     if not count:
         return Fit.failed([*terms, INTERCEPT], TOO_FEW_ROWS, 0)
     if count <= IN_ONE_TASK:
-        return sum_over(rows.coalesce(1), partial(fit_partition, terms=terms))[None]
+        return context.group(rows).together().reduce(partial(fit_whole, terms=terms))[None]
+    firms = context.group(rows, ["firm_id"], rows=count, what="One firm").cache(
+        lambda table: Block({ROWS: by_firm(table)}), ROWS
+    )
 
     def sums_at(design: Array, coefficients: Array) -> Sums:
-        kernel = partial(partition_sums, design=design, coefficients=coefficients)
-        return sum_over(rows, kernel, count)[None]
+        return firms.reduce(lambda table: {None: block_sums(table, design, coefficients)})[None]
 
     return fit_probit(sums_at, terms)

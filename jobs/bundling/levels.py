@@ -39,7 +39,7 @@ def aggregate(markups: DataFrame) -> DataFrame:
             divide(F.sum("weighted"), F.sum("known")).alias("markup"),
             F.coalesce(F.sum("known"), F.lit(0.0)).alias("value"),
             F.sum("sales").alias("sales"),
-            types[F.max("rank")].alias("firm_type"),
+            F.get(types, F.max("rank")).alias("firm_type"),
             F.max("ownership").alias("ownership"),
         )
         .where(F.col("year").isNotNull())

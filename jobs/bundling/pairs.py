@@ -12,11 +12,11 @@ MOST_PAIRS = 200
 
 
 def frequent_pairs(lines: DataFrame, context: Context) -> DataFrame:
+    occasions = lines.groupBy(*GROUP_KEYS, "month", "buyer_id")
+    codes_sold = occasions.agg(F.collect_set("product").alias("codes")).select("codes")
     counts = context.materialise(
-        lines.groupBy(*GROUP_KEYS, "month", "buyer_id")
-        .agg(F.collect_set("product").alias("codes"))
-        .select("codes")
-        .mapInArrow(count_pairs, SCHEMA)
+        context.group(codes_sold)
+        .map(count_pairs, SCHEMA)
         .groupBy("product", "other_product")
         .agg(F.sum("n").alias("n"))
     )

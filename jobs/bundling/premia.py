@@ -16,7 +16,6 @@ from ...udfs.bundling.months import Array
 from ...udfs.regression.fit import TOO_FEW_CLUSTERS, TOO_FEW_ROWS
 from ..context import Context
 from ..regression import Fit, Regression, regress
-from ..sums import sum_over
 
 CONTRASTS = {"multi_product": {"single", "multi"}, "bundling": {"multi", "bundling"}}
 """Each dummy, and the firm types that its coefficient compares."""
@@ -30,7 +29,7 @@ def markup_regressions(
     equations = _equations(rates)
     rows = context.materialise(_variables(levels, tariffs))
     cell = ["level", "country", "year", "ownership", *CONTRASTS, *rates]
-    sums = _resample(rows, cell, resamples, context.seed) if resamples else {}
+    sums = _resample(rows, cell, resamples, context) if resamples else {}
 
     estimates = []
     for model, regression in equations.items():
@@ -75,16 +74,16 @@ def _variables(levels: DataFrame, tariffs: DataFrame | None) -> DataFrame:
 
 
 def _resample(
-    rows: DataFrame, cell: Sequence[str], resamples: int, seed: int
+    rows: DataFrame, cell: Sequence[str], resamples: int, context: Context
 ) -> Mapping[tuple[Any, ...], Array]:
     firms = (
         rows.where(F.col("log_mu").isNotNull())
-        .groupBy(*cell, F.xxhash64(F.lit(seed), "firm_id").alias("key"))
+        .groupBy(*cell, F.xxhash64(F.lit(context.seed), "firm_id").alias("key"))
         .agg(F.count("*").cast("double").alias("rows"), F.sum("log_mu").alias("total"))
     )
-    # Sorted by cell, each cell reaches the driver from one task, and not from all of them.
-    by_cell = firms.repartition(*cell).sortWithinPartitions(*cell)
-    return sum_over(by_cell, partial(cell_sums, cell=cell, resamples=resamples))
+    # Grouped by cell, each cell reaches the driver from one task, and not from all of them.
+    by_cell = context.group(firms, cell, what="One country and year")
+    return by_cell.reduce(partial(cell_sums, cell=cell, resamples=resamples))
 
 
 def _with_bootstrap_errors(fit: Fit, draws: Array) -> Fit:

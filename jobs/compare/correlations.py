@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 from ...schemas.estimates import Estimate
 from ..context import Context
+from ..frames import divide
 from ..regression import Regression, regress
 
 MODEL = "rank_correlation"
@@ -40,7 +41,7 @@ def _mid_rank(name: str) -> Column:
 
 
 def _standardised(name: str) -> Column:
-    return F.try_divide(F.col(name), F.stddev(name).over(Window.partitionBy("pair")))
+    return divide(F.col(name), F.stddev(name).over(Window.partitionBy("pair")))
 
 
 def _bounded(row: Estimate) -> Estimate:

@@ -11,7 +11,7 @@ from ...schemas.errors import InputError
 from ...schemas.estimates import OK, POOLED, Estimate
 from ...schemas.jobs.compare import AGGREGATES, MARKUPS, CompareOptions
 from ..context import Context
-from ..frames import conform, estimates_frame
+from ..frames import conform, divide, estimates_frame, percentiles
 from ..sample_flow import SampleFlow
 from .correlations import rank_correlations
 from .markups import firm_markups
@@ -54,7 +54,7 @@ def compare(
     }
     tables = {name: frame for name, frame in given.items() if frame is not None}
     _require_any(tables)
-    context = Context(next(iter(tables.values())).sparkSession, seed)
+    context = Context.of(next(iter(tables.values())).sparkSession, seed)
     return run(tables, CompareOptions.resolve(options, preset), context)
 
 
@@ -93,7 +93,7 @@ def _levels(markups: DataFrame) -> Iterator[Estimate]:
     for row in (
         markups.groupBy("method")
         .agg(
-            F.try_divide(F.sum(revenue), F.sum(revenue / F.col("markup"))).alias("level"),
+            divide(F.sum(revenue), F.sum(revenue / F.col("markup"))).alias("level"),
             F.count("*").alias("n_obs"),
             F.count(revenue).alias("reliable"),
             F.min("status").alias("doubt"),
@@ -122,13 +122,12 @@ def _aggregates(markups: DataFrame) -> DataFrame:
     revenue, markup = F.col("revenue"), F.col("markup")
     sectors = F.explode(F.array_distinct(F.array(F.lit(POOLED), "sector")))
     cells = markups.withColumn("sector", sectors).dropna(subset="sector")
-    summed = cells.groupBy("method", "sector", "year").agg(
+    quantiles = zip(("p10", "median", "p90"), percentiles(markup, [0.1, 0.5, 0.9]), strict=True)
+    return cells.groupBy("method", "sector", "year").agg(
         F.count("*").alias("n_firms"),
         F.sum(revenue).alias("revenue"),
         (F.sum(revenue * markup) / F.sum(revenue)).alias("sales_weighted"),
         (F.sum(revenue) / F.sum(revenue / markup)).alias("cost_weighted"),
-        F.percentile(markup, [0.1, 0.5, 0.9]).alias("quantiles"),
+        *(quantile.alias(name) for name, quantile in quantiles),
         F.stddev(F.log(markup)).alias("log_std_dev"),
     )
-    names = ("p10", "median", "p90")
-    return summed.withColumns({name: F.col("quantiles")[i] for i, name in enumerate(names)})

@@ -12,7 +12,7 @@ from ...schemas.estimates import OK
 from ...schemas.inputs import FIRM_ACCOUNTS
 from ...schemas.jobs.compare import MARKUPS, METHOD_TABLES, CompareOptions
 from ..context import Context
-from ..frames import conform, divide, from_rows, number, positive, prepare, require_columns
+from ..frames import conform, divide, from_rows, max_by, number, positive, prepare, require_columns
 from ..sample_flow import SampleFlow
 
 _REVENUE_AND_SECTOR = {
@@ -46,7 +46,7 @@ def firm_markups(
     firms = parts.groupBy(*MARKUPS.keys).agg(
         (total(revenue) / total(revenue / F.col("markup"))).alias("markup"),
         total(revenue).alias("revenue"),
-        F.max(F.struct("revenue", "sector"))["sector"].alias("sector"),
+        max_by(F.col("sector"), revenue, F.coalesce("sector", F.lit(""))).alias("sector"),
         F.when(F.bool_or(ok), OK).otherwise(F.min("status")).alias("status"),
     )
     if accounts is not None and "sector" in accounts.columns:

@@ -74,7 +74,7 @@ def classified_products(
         products = traded if products is None else products.join(traded, "product", "full")
     if products is None:
         products = lookup.select(col(_HS6).alias("product"))
-    first_six = F.regexp_extract("product", r"^(\d{6})\d{0,6}$", 1)
+    first_six = F.regexp_extract("product", "^([0-9]{6})[0-9]{0,6}$", 1)
     joined = products.join(F.broadcast(lookup), first_six == col(_HS6), "left")
     given = {name.lower(): col(name).cast("string") for name in products.columns}
     attached = {

@@ -10,7 +10,7 @@ from ...schemas.inputs import INPUT_TABLES
 from ...schemas.table import Column, Table
 from ...udfs.ingest.binding import ORIGINAL_PRODUCT
 from ...udfs.ingest.families import LATEST, families
-from ..frames import col, from_rows
+from ..frames import col, from_rows, min_by
 from ..sample_flow import SampleFlow, Size
 
 MOST_REVISIONS = 2_000_000
@@ -74,11 +74,11 @@ def _recoded(frame: DataFrame, name: str, spells: DataFrame) -> DataFrame:
 
 def _one_row_a_family(products: DataFrame) -> DataFrame:
     """A family has the classes on which its members agree, and its first member's other values."""
-    rank = F.struct(F.col("product") != F.col(ORIGINAL_PRODUCT), F.col(ORIGINAL_PRODUCT))
+    rank = (F.col("product") != F.col(ORIGINAL_PRODUCT), F.col(ORIGINAL_PRODUCT))
     merged = [
         F.when(F.min(name) == F.max(name), F.min(name))
         if name in _CLASSES
-        else F.min_by(col(name), rank)
+        else min_by(col(name), *rank)
         for name in products.columns[1:]
     ]
     return products.groupBy("product").agg(*merged).toDF(*products.columns)

@@ -1,27 +1,27 @@
 """Reads one input table, and accounts for each of its rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from ...lake.sources.frames import FILE, RAW
 from ...lake.sources.text import scanned
 from ...schemas.errors import InputError, bullets, listing
-from ...schemas.inputs import ONE_ROW_PER_KEY
+from ...schemas.inputs import FILE, ONE_ROW_PER_KEY, RAW
 from ...schemas.source import is_uri
 from ...schemas.table import Table
 from ...udfs.ingest.binding import missing_columns
+from ...udfs.ingest.parser import REASON, REJECTED, RULE, RULES, Columns, parse
 from ...udfs.ingest.plan import Conventions, Plan, decide
+from ...udfs.ingest.typed import common_schema, conformed, is_numeric
 from ..context import Context
 from ..frames import col
 from ..sample_flow import SampleFlow, sizes
 from .batches import Batch, Input, batches_of
-from .expressions import as_text, is_numeric
-from .parsing import REASON, REJECTED, RULE, RULES, parsed_frame
-from .reading import bound_frame, profile_frame
+from .reading import Reader
 
 COPIES = "drop exact copies"
 _CONFLICTS = "conflicts"
@@ -44,14 +44,9 @@ def read_table(
         piece if is_uri(piece.file.path) else scanned(piece, found.request) for piece in pieces
     ]
     batches = batches_of(found, pieces)
-    frames = [bound_frame(batch, context) for batch in batches]
-    plans = [_plan(found, conventions, *pair) for pair in zip(batches, frames, strict=True)]
-    extras = _extra_types(batches, plans, frames)
-    parsed = [
-        parsed_frame(frame, batch.binding, plan, found.setting(batch, conventions), extras)
-        for batch, frame, plan in zip(batches, frames, plans, strict=True)
-    ]
-    frame = _stacked(parsed, table)
+    readers = [Reader.of(batch, context) for batch in batches]
+    plans = [_plan(found, conventions, reader) for reader in readers]
+    frame = _parsed(found, conventions, readers, plans)
     _require_needs(found, frame)
     if table.name in ONE_ROW_PER_KEY and found.source.layout != "world_bank":
         frame = _with_repeats_marked(frame, table)
@@ -105,9 +100,9 @@ def conflict_error(frame: DataFrame, table: Table) -> InputError:
     )
 
 
-def _plan(found: Input, conventions: Conventions, batch: Batch, frame: DataFrame) -> Plan:
-    profile = batch.head if batch.complete else profile_frame(frame, batch.probes, batch.name)
-    plan = decide(profile, found.setting(batch, conventions))
+def _plan(found: Input, conventions: Conventions, reader: Reader) -> Plan:
+    batch = reader.batch
+    plan = decide(reader.profile(), found.setting(batch, conventions))
     if problems := [f"{batch.name}: {problem}" for problem in plan.problems]:
         raise InputError(
             bullets("The input is unclear:", problems) if problems[1:] else problems[0]
@@ -115,38 +110,46 @@ def _plan(found: Input, conventions: Conventions, batch: Batch, frame: DataFrame
     return plan
 
 
-def _extra_types(
-    batches: Sequence[Batch], plans: Sequence[Plan], frames: Sequence[DataFrame]
-) -> dict[str, str]:
+def _parsed(
+    found: Input, conventions: Conventions, readers: Sequence[Reader], plans: Sequence[Plan]
+) -> DataFrame:
+    """The rows of all the files, with the declared columns first."""
+    extras = _extra_types(readers, plans)
+    parsers = {
+        at: partial(
+            parse,
+            binding=reader.batch.binding,
+            plan=plan,
+            setting=found.setting(reader.batch, conventions),
+            extras=extras,
+        )
+        for at, (reader, plan) in enumerate(zip(readers, plans, strict=True))
+    }
+    shapes = [parsers[at](reader.no_rows) for at, reader in enumerate(readers)]
+    schema = common_schema(shapes, first=found.table.names)
+
+    def whole(parser: Callable[[Columns], Columns], columns: Columns) -> pa.Table:
+        return conformed(parser(columns), schema)
+
+    frames = (
+        reader.frame(partial(whole, parsers[at]), schema) for at, reader in enumerate(readers)
+    )
+    return reduce(lambda one, other: one.union(other), frames)
+
+
+def _extra_types(readers: Sequence[Reader], plans: Sequence[Plan]) -> dict[str, str]:
     """The type of each extra text column that holds only numbers in every file."""
     kinds: dict[str, set[str]] = {}
-    for batch, plan, frame in zip(batches, plans, frames, strict=True):
-        stored = dict(frame.dtypes)
-        for name in batch.binding.names:
-            kind = plan.extras.get(name, "double" if is_numeric(stored[name]) else "string")
+    for reader, plan in zip(readers, plans, strict=True):
+        for name in reader.batch.binding.names:
+            stored = reader.no_rows[name].type
+            kind = plan.extras.get(name, "double" if is_numeric(stored) else "string")
             kinds.setdefault(name, set()).add(kind)
     return {
         name: "double" if "double" in found else "bigint"
         for name, found in kinds.items()
         if "string" not in found and found != {"void"}
     }
-
-
-def _stacked(frames: Sequence[DataFrame], table: Table) -> DataFrame:
-    """All the frames' rows, with the declared columns first."""
-    kinds: dict[str, set[str]] = {}
-    for name, kind in (pair for frame in frames for pair in frame.dtypes):
-        kinds.setdefault(name, set()).add(kind)
-    aligned = []
-    for frame in frames:
-        changes = {}
-        for name, kind in frame.dtypes:
-            if len(kinds[name]) > 1 and not all(map(is_numeric, kinds[name])):
-                changes[name] = as_text(col(name), kind)
-        aligned.append(frame.withColumns(changes) if changes else frame)
-    frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), aligned)
-    declared = [name for name in table.names if name in kinds]
-    return frame.select(*map(col, [*declared, *(name for name in kinds if name not in declared)]))
 
 
 def _require_needs(found: Input, frame: DataFrame) -> None:
@@ -158,9 +161,10 @@ def _require_needs(found: Input, frame: DataFrame) -> None:
 
 
 def _with_repeats_marked(frame: DataFrame, table: Table) -> DataFrame:
-    row = F.struct(*(col(name) for name in frame.columns if name not in _BOOKKEEPING))
-    before = F.lag(row).over(Window.partitionBy(RULE, *table.keys).orderBy(row))
-    repeat = F.when(before.eqNullSafe(row), COPIES).when(before.isNotNull(), _CONFLICTS)
+    others = [name for name in frame.columns if name not in _BOOKKEEPING]
+    ordered = Window.partitionBy(RULE, *table.keys).orderBy(*map(col, others))
+    rank = F.rank().over(ordered)
+    repeat = F.when(F.row_number().over(ordered) > rank, COPIES).when(rank > 1, _CONFLICTS)
     return frame.withColumn(RULE, F.coalesce(col(RULE), repeat))
 
 

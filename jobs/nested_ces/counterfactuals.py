@@ -13,7 +13,7 @@ from .periods import Calendar
 
 
 def counterfactuals(by_market: Blocks, calendar: Calendar) -> DataFrame:
-    solved = by_market.table(lambda table: [table], SCHEMA, "scenarios")
+    solved = by_market["scenarios"].map(lambda table: table, SCHEMA)
     markets = solved.withColumns(
         {"period": calendar.period, "revenue": F.col("market_revenue"), "pooled": F.lit(False)}
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from ...schemas.estimates import OK, POOLED, Estimate
 from ...schemas.jobs.nested_ces import statuses
@@ -30,7 +30,9 @@ _GRID = [
 _ROUNDING = 1e-20
 
 
-def decompose(compared: Blocks, elasticities: Sequence[Estimate]) -> tuple[DataFrame, DataFrame]:
+def decompose(
+    compared: Blocks, elasticities: Sequence[Estimate], spark: SparkSession
+) -> tuple[DataFrame, DataFrame]:
     """The tables `decomposition` and `sensitivity`."""
     status = {group: joint_status(terms) for group, terms in by_group(elasticities).items()}
     by_cell = {
@@ -54,7 +56,6 @@ def decompose(compared: Blocks, elasticities: Sequence[Estimate]) -> tuple[DataF
         for basis, sample in product(_COMPONENTS, SAMPLES)
         for row in _shares(pooled.get((basis, sample)), basis, sample, pooled_status)
     ]
-    spark = compared.frame.sparkSession
     return from_rows(spark, DECOMPOSITION, rows), from_rows(spark, SENSITIVITY, _grid(_pool(sums)))
 
 

@@ -23,12 +23,11 @@ def estimate_elasticities(panels: Panels, options: NestedCesOptions) -> list[Est
         return (empty if given is None else Elasticity.supplied(given)).estimate(group, term)
 
     markets, groups = panels.markets, panels.groups
-    moments = panels.by_firm.regroup(
+    moments = panels.by_firm["firms", "moments"].regroup(
         partial(firm_blocks.by_group, markets=markets),
-        *("firms", "moments"),
         rows=int(markets["n_firms"].sum()),
     )
-    found = moments.total(
+    found = moments.reduce(
         partial(firm_blocks.estimate_groups, markets=markets, groups=groups, options=options)
     )
     return [e for g in groups for e in found.get(g) or (without_rows(g, term) for term in TERMS)]

@@ -49,22 +49,22 @@ def run(
     elasticities = estimate_elasticities(panels, options)
 
     context.progress("Recovering appeal, markups and costs, and solving the counterfactuals")
-    solved = residuals.solve(panels, parameters(elasticities), options, context)
+    solved = residuals.solve(panels, parameters(elasticities), options)
 
     context.progress("Decomposing firm size and growth")
     kernel = partial(compared_block, model=solved.model, lag=options.lag)
-    compared = panels.by_firm.derive(kernel, ["firms"], [ROWS], context)
-    decomposition, sensitivity = decompose(compared, elasticities)
+    compared = panels.by_firm["firms"].cache(kernel, ROWS)
+    decomposition, sensitivity = decompose(compared, elasticities, context.spark)
 
     context.progress("Summarising")
-    real_output = real_output_bias(compared, context)
+    real_output = real_output_bias(compared)
     return NestedCesResult(
         estimates=estimates_frame(context.spark, elasticities + real_output),
         **residuals.result_tables(panels, solved, sample.calendar),
         decomposition=decomposition,
         sensitivity=sensitivity,
         counterfactuals=counterfactuals(solved.by_market, sample.calendar),
-        summary=summarise(panels.by_market, solved.by_market, elasticities),
+        summary=summarise(panels.by_market, solved.by_market, elasticities, context.spark),
         sample_flow=flow.frame(context.spark),
     )
 
@@ -107,4 +107,4 @@ def nested_ces(
             "Customs data need product groups. Pass group_digits, such as group_digits=4, or "
             "products with the columns product and product_group."
         )
-    return run(tables, resolved, Context(tables[source].sparkSession, seed))
+    return run(tables, resolved, Context.of(tables[source].sparkSession, seed))

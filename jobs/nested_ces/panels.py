@@ -11,11 +11,11 @@ from pyspark.sql import functions as F
 
 from ...schemas.errors import LimitError
 from ...schemas.jobs.nested_ces.options import NestedCesOptions
-from ...udfs.batches import check_group_size
+from ...udfs.blocks import check_group_size
 from ...udfs.flow import PASSED
 from ...udfs.nested_ces import firm_blocks
 from ...udfs.nested_ces.market_blocks import MARKETS, market_block
-from ..blocks import Blocks, Shuffle
+from ..blocks import Blocks
 from ..context import Context
 from ..frames import col
 from ..sample_flow import SampleFlow, sizes_of
@@ -42,11 +42,9 @@ def build_panels(
     keys = [col("product_group"), col("firm_id"), dropped]
 
     def blocks_of(records: DataFrame) -> Blocks:
-        return Shuffle.of_rows(records, keys, sample.rows, "One firm's product group").keep(
-            partial(firm_blocks.firm_block, **known, options=options),
-            *firm_blocks.PARTS,
-            context=context,
-        )
+        return context.group(
+            records, keys, rows=sample.rows, what="One firm's product group"
+        ).cache(partial(firm_blocks.firm_block, **known, options=options), *firm_blocks.PARTS)
 
     try:
         by_firm = blocks_of(sample.records)
@@ -54,8 +52,10 @@ def build_panels(
         # Records by shop or by week can be too many for a task where their sums are not.
         context.progress("Summing a large firm's records first")
         by_firm = blocks_of(summed(sample.records))
-    by_market = by_firm.regroup(firm_blocks.by_market, "for_markets", rows=sample.rows).keep(
-        partial(market_block, **known, reference=options.reference_firm), "firms", context=context
+    by_market = (
+        by_firm["for_markets"]
+        .regroup(firm_blocks.by_market, rows=sample.rows)
+        .cache(partial(market_block, **known, reference=options.reference_firm), "firms")
     )
 
     steps = [*sample.rules, _SUMMED, _NET]

@@ -14,7 +14,6 @@ from ...schemas.table import Table
 from ...udfs.nested_ces import market_blocks, tables
 from ...udfs.nested_ces.residuals import Model
 from ..blocks import Blocks
-from ..context import Context
 from ..frames import conform
 from .panels import Panels
 from .periods import Calendar
@@ -27,16 +26,12 @@ class Solved:
     """With the parts markets, scenarios and measures."""
 
 
-def solve(
-    panels: Panels, parameters: pd.DataFrame, options: NestedCesOptions, context: Context
-) -> Solved:
+def solve(panels: Panels, parameters: pd.DataFrame, options: NestedCesOptions) -> Solved:
     model = Model.of(
         panels.groups, panels.markets, parameters, options.conduct, options.large_share
     )
     kernel = partial(market_blocks.solved_block, model=model)
-    blocks = panels.by_market.derive(
-        kernel, ["firms"], ["markets", "scenarios", "measures"], context
-    )
+    blocks = panels.by_market.cache(kernel, "markets", "scenarios", "measures")
     return Solved(model.with_columns(pd.concat(blocks.sums[market_blocks.MARKETS])), blocks)
 
 
@@ -44,7 +39,7 @@ def result_tables(panels: Panels, solved: Solved, calendar: Calendar) -> dict[st
     def rows(
         table: Table, blocks: Blocks, kernel: Callable[..., Iterable[pa.Table]], *parts: str
     ) -> DataFrame:
-        frame = blocks.table(kernel, f"{tables.returned(table).ddl}, time int", *parts)
+        frame = blocks[parts].map(kernel, f"{tables.returned(table).ddl}, time int")
         return conform(frame.withColumns({"period": calendar.period, "year": calendar.year}), table)
 
     markups, products = (

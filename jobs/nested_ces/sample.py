@@ -15,7 +15,7 @@ from ...schemas.table import Column as Declared
 from ...schemas.table import Table
 from ...udfs.flow import PASSED, RECORDS
 from ..context import Context
-from ..frames import finite, from_rows, positive, prepare, to_pandas
+from ..frames import finite, from_rows, positive, prepare, text, to_pandas
 from ..sample_flow import passed
 from .periods import PER_YEAR, Calendar, read_periods
 
@@ -65,7 +65,7 @@ def clean_sample(
     if sample.groups:
         _check_supplied_groups(options, sample.groups)
     buyers = "buyers" if options.source == "sales" else "buyer_id"
-    optional = {"brand": F.col("brand").cast("string")}
+    optional = {"brand": text(sample.records, "brand")} if "brand" in sample.records.columns else {}
     if options.weight_by_buyers:
         optional[buyers] = F.col(buyers)
     records = sample.records.select(

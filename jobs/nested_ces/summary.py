@@ -5,7 +5,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from ...schemas.estimates import OK, POOLED, Estimate
 from ...schemas.jobs.nested_ces.options import TERMS
@@ -13,10 +13,9 @@ from ...schemas.jobs.nested_ces.tables import SUMMARY
 from ...udfs.nested_ces import size_tables
 from ...udfs.nested_ces.summary import ROUNDING
 from ...udfs.regression import Regression
-from ..block_quantiles import block_quantiles
 from ..blocks import Blocks
-from ..context import Context
 from ..frames import from_rows
+from ..quantiles import block_quantiles
 from ..regression import regress_blocks
 from .elasticities import by_group
 
@@ -38,15 +37,17 @@ _TITLES = {
 _PERCENTILES = (10, 25, 50, 75, 90)
 
 
-def real_output_bias(compared: Blocks, context: Context) -> list[Estimate]:
+def real_output_bias(compared: Blocks) -> list[Estimate]:
     """Section VIII.A: the conventional share of real output regressed on the CES share."""
     regression = Regression.parse(
         "conventional_output_share ~ real_output_share", cluster=["product_group^firm_id"]
     )
-    return regress_blocks(compared, regression, context)[POOLED].estimates("real_output")
+    return regress_blocks(compared, regression)[POOLED].estimates("real_output")
 
 
-def summarise(observed: Blocks, solved: Blocks, elasticities: Sequence[Estimate]) -> DataFrame:
+def summarise(
+    observed: Blocks, solved: Blocks, elasticities: Sequence[Estimate], spark: SparkSession
+) -> DataFrame:
     """From the blocks of markets before and after the elasticities were known."""
     cells = chain(
         _sizes(_under(observed, size_tables.FIRM_COUNT, "I", "II", "III", "IV")),
@@ -67,7 +68,7 @@ def summarise(observed: Blocks, solved: Blocks, elasticities: Sequence[Estimate]
         }
         for table, item, statistic, value in cells
     ]
-    return from_rows(solved.frame.sparkSession, SUMMARY, rows)
+    return from_rows(spark, SUMMARY, rows)
 
 
 def _under(blocks: Blocks, *tables: str) -> dict[Any, Any]:
@@ -122,7 +123,7 @@ def _correlations(totals: Mapping[Any, float]) -> Cells:
 
 
 def _markups(solved: Blocks) -> Cells:
-    found = block_quantiles(solved, "measures", dict.items, [p / 100 for p in _PERCENTILES])
+    found = block_quantiles(solved["measures"], dict.items, [p / 100 for p in _PERCENTILES])
     for (table, statistic), values in sorted(found.items()):
         for level, value in zip(_PERCENTILES, values, strict=True):
             yield table, f"p{level}", statistic, value

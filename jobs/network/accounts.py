@@ -1,5 +1,7 @@
 """Yearly accounts, from one row a VAT id to one row a firm (online appendix 1.1)."""
 
+import math
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -7,7 +9,7 @@ from ...schemas.errors import InputError
 from ...schemas.inputs import FIRM_ACCOUNTS
 from ...schemas.jobs.network import NetworkOptions, reads
 from ..context import Context
-from ..frames import number, prepare
+from ..frames import max_by, number, prepare
 from ..sample_flow import Size, sizes
 from .columns import ROUNDING, or_zero, present, text
 from .flow import Flow
@@ -92,7 +94,11 @@ def sum_to_firms(
     )
     members = accounts.join(inside, ["firm_id", "year"], "left")
     members = groups.to_firms(members.withColumn("vat_id", F.col("firm_id")), "firm_id")
-    rank = F.struct(F.col("vat_id") == F.col("firm_id"), F.col("sales"), F.col("vat_id"))
+    rank = (
+        F.col("vat_id") == F.col("firm_id"),
+        F.coalesce("sales", F.lit(-math.inf)),
+        F.col("vat_id"),
+    )
     of_head = {"sector": "sector", "industry": "sector"}
     of_head |= {name: name for name in accounts.columns if name.startswith("head_")}
     summed = [n for n in accounts.columns if n not in ("firm_id", "year", "sales", *of_head)]
@@ -101,7 +107,10 @@ def sum_to_firms(
         members.groupBy("firm_id", "year").agg(
             F.when(F.abs(net) <= ROUNDING * gross, 0.0).otherwise(net).alias("sales"),
             *(F.sum(name).alias(name) for name in summed),
-            *(F.max_by(n, F.when(present(given), rank)).alias(n) for n, given in of_head.items()),
+            *(
+                max_by(F.col(n), *rank, where=present(given)).alias(n)
+                for n, given in of_head.items()
+            ),
         )
     )
     (after,) = sizes(firms, [], value="sales")

@@ -1,6 +1,6 @@
 """The effects of each ban on price discrimination, as tables (section 5)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
@@ -10,11 +10,11 @@ from pyspark.sql import functions as F
 
 from ...schemas.estimates import OK, Estimate
 from ...schemas.jobs.network import COUNTERFACTUALS, FIRM_CHANGES, PAIR_CHANGES
-from ...udfs.batches import whole_groups
 from ...udfs.network.counterfactuals import Counterfactual
 from ...udfs.network.economy import Links
 from ...udfs.network.inference import status_of_results
 from ...udfs.network.purchases import PurchaseBlock
+from ..context import Context
 from ..frames import conform, finite, from_rows
 from .model import Model
 
@@ -58,33 +58,31 @@ def of_firms(model: Model) -> DataFrame:
     return conform(reduce(lambda one, other: one.unionByName(other), parts), FIRM_CHANGES)
 
 
-def of_pairs(model: Model) -> DataFrame:
+def of_pairs(model: Model, context: Context) -> DataFrame:
     """Computed where the links are, from the firm-length vectors of each equilibrium."""
     bans, base = _solved(model), model.solution.baseline
     if not bans:
         return from_rows(model.links.sparkSession, PAIR_CHANGES, [])
     firms, elasticities = base.firms, base.elasticities
 
-    def compute(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for rows in whole_groups(batches, ["buyer"]):
-            rows = rows.take(Links.from_columns(rows).order("buyer"))
-            links = Links.from_columns(rows)
-            span = slice(links.buyer[0], links.buyer[-1] + 1)
-            block = PurchaseBlock(links, span, firms, elasticities)
-            for position, ban in enumerate(bans):
-                # Buyers in the span whose links are in other partitions have no price index here.
-                with np.errstate(all="ignore"):
-                    found = ban.pair_changes(block, links)
-                columns = {name: rows[name] for name in ("seller_id", "buyer_id")}
-                columns["position"] = np.full(rows.num_rows, position, np.int32)
-                yield from pa.table(columns | {n: found[n] for n in _OF_PAIRS}).to_batches()
+    def compute(rows: pa.Table) -> Iterator[pa.Table]:
+        rows = rows.take(Links.from_columns(rows).order("buyer"))
+        links = Links.from_columns(rows)
+        span = slice(links.buyer[0], links.buyer[-1] + 1)
+        block = PurchaseBlock(links, span, firms, elasticities)
+        for position, ban in enumerate(bans):
+            # Buyers in the span whose links are in other blocks have no price index here.
+            with np.errstate(all="ignore"):
+                found = ban.pair_changes(block, links)
+            columns = {name: rows[name] for name in ("seller_id", "buyer_id")}
+            columns["position"] = np.full(rows.num_rows, position, np.int32)
+            yield pa.table(columns | {n: found[n] for n in _OF_PAIRS})
 
     keys = "seller_id string, buyer_id string, position int"
-    changes = model.links.mapInArrow(
-        compute, ", ".join([keys, *(f"{n} double" for n in _OF_PAIRS)])
-    )
+    by_buyer = context.group(model.links, ["buyer"], rows=model.link_count, what="One buyer")
+    changes = by_buyer.map(compute, ", ".join([keys, *(f"{n} double" for n in _OF_PAIRS)]))
     columns = {
-        "scenario": F.array(*(F.lit(ban.scenario) for ban in bans))[F.col("position")],
+        "scenario": F.get(F.array(*(F.lit(ban.scenario) for ban in bans)), "position"),
         "year": F.lit(model.year),
         "status": F.lit(_status(model, bans[0])),
         **{name: finite(F.col(name)) for name in _OF_PAIRS},

@@ -6,7 +6,7 @@ from operator import and_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ..frames import col
+from .. import frames
 
 BROADCAST_ROWS = 2_000_000
 ROUNDING = 1e-12
@@ -17,7 +17,7 @@ def text(frame: DataFrame, name: str) -> Column:
     """A column as text; null where it is blank, and throughout if the frame lacks it."""
     if name not in frame.columns:
         return F.lit(None).cast("string")
-    value = col(name).cast("string")
+    value = frames.text(frame, name)
     return F.when(F.trim(value) != "", value)
 
 

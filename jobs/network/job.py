@@ -73,7 +73,7 @@ def run(
         firms=markups.of_firms(observed, priced, model, options),
         counterfactuals=changes.aggregates(model) if banned else None,
         firm_changes=changes.of_firms(model) if banned else None,
-        pair_changes=changes.of_pairs(model) if banned else None,
+        pair_changes=changes.of_pairs(model, context) if banned else None,
         vat_ids=groups.table,
         sample_flow=flow.frame(context.spark),
     )
@@ -119,4 +119,4 @@ def network(
         "production_markups": production_markups,
     }
     tables = {name: frame for name, frame in given.items() if frame is not None}
-    return run(tables, NetworkOptions.resolve(options, preset), Context(b2b.sparkSession, seed))
+    return run(tables, NetworkOptions.resolve(options, preset), Context.of(b2b.sparkSession, seed))

@@ -32,7 +32,8 @@ class Model:
     numbers: DataFrame
     """firm_id and number: the firm's position in the solver's vectors."""
     links: DataFrame
-    """The year's links with both ids and both numbers, partitioned and sorted by buyer."""
+    """The year's links with both ids and both numbers."""
+    link_count: int
     problem: Problem
     solution: Solution
     partitioned: bool
@@ -73,9 +74,9 @@ def solve_year(
     if partitioned:
         solution = solvers.over_partitions(links, firms, problem, experiments, context)
     else:
-        solution = solvers.in_one_process(links, firms, problem, experiments)
+        solution = solvers.in_one_process(links, firms, problem, experiments, context)
     _warn(solution, problem, sectors)
-    return Model(year, sectors, numbers, links, problem, solution, partitioned)
+    return Model(year, sectors, numbers, links, count, problem, solution, partitioned)
 
 
 def _number_firms(frame: DataFrame, context: Context) -> tuple[DataFrame, Firms, list[str]]:
@@ -93,7 +94,7 @@ def _number_links(links: DataFrame, numbers: DataFrame, firms: int, context: Con
     for side in ("seller", "buyer"):
         links = links.join(lookup(numbers.toDF(f"{side}_id", side), firms), f"{side}_id")
     links = links.select("seller_id", "buyer_id", *solvers.LINK_COLUMNS)
-    return context.materialise(links.repartition("buyer").sortWithinPartitions("buyer"), ["buyer"])
+    return context.materialise(links)
 
 
 def _problem(sectors: Sequence[str], options: NetworkOptions, seed: int) -> Problem:

@@ -11,7 +11,7 @@ from ...schemas.inputs import OWNERSHIP
 from ...schemas.jobs.network import VAT_IDS, NetworkOptions
 from ...udfs.network.ownership import group_ids
 from ..context import Context
-from ..frames import conform, number, prepare
+from ..frames import conform, number, prepare, stack
 from .columns import count_if, lookup, present, text
 from .flow import Flow
 
@@ -50,16 +50,14 @@ def group_vat_ids(
     stakes = _controlling_stakes(ownership, options.control_share, flow)
     ids = stakes.select(F.explode(F.array("firm_id", "parent_id")).alias("firm_id"))
     sales = accounts.select("firm_id", "year", "sales").join(ids, "firm_id", "left_semi")
-    rows = stakes.withColumn("stake", F.lit(True)).unionByName(
-        sales.withColumn("stake", F.lit(False)), allowMissingColumns=True
-    )
+    rows = stack([stakes.withColumn("stake", F.lit(True)), sales.withColumn("stake", F.lit(False))])
     similarity = options.name_similarity
 
     def group(both: pd.DataFrame) -> pd.DataFrame:
         return group_ids(both[both.stake], both[~both.stake], similarity)
 
-    whole = rows.withColumn("everything", F.lit(0)).groupBy("everything")
-    table = context.materialise(conform(whole.applyInPandas(group, VAT_IDS.ddl), VAT_IDS))
+    whole = context.group(rows).together().as_pandas()
+    table = context.materialise(conform(whole.map(group, VAT_IDS.ddl), VAT_IDS))
     members, firms, largest = (
         table.groupBy("firm_id", "year")
         .agg(F.count("*").alias("ids"))

@@ -13,8 +13,8 @@ from ...schemas.jobs.pricing_to_market.tables import (
     PATTERNS,
     RAUCH,
 )
+from ...udfs.blocks import add_up
 from ...udfs.pricing_to_market.descriptives import CLASSES_DDL
-from ...udfs.sums import add_up
 from ..frames import conform, from_rows
 from .labels import hs6
 from .panel import Panel
@@ -28,7 +28,7 @@ _SHARES = [
 
 
 def describe(panel: Panel) -> dict[str, DataFrame]:
-    classes = panel.blocks.table(lambda table: [table], CLASSES_DDL, "classes")
+    classes = panel.blocks["classes"].map(lambda table: table, CLASSES_DDL)
     tables = {"classification": conform(_classification(classes), CLASSIFICATION)}
     for table, within, shares in _SHARES:
         name = table.name.removeprefix(f"{JOB}_")

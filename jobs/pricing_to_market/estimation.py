@@ -21,7 +21,7 @@ def estimate(panel: Panel, controls: Controls, cluster: str | None) -> list[Esti
     meats = {}
     if with_residuals := solutions(solved):
         meats = sum_meats(
-            panel.blocks, "cells", panel.samples.withins, with_residuals, bool(cluster)
+            panel.blocks["cells"], panel.samples.withins, with_residuals, bool(cluster)
         )
     return models.estimates(panel.sums, solved, meats)
 

@@ -54,7 +54,7 @@ def pricing_to_market(
     return run(
         {name: frame for name, frame in tables.items() if frame is not None},
         PricingToMarketOptions.resolve(options, preset),
-        Context(customs.sparkSession, seed),
+        Context.of(customs.sparkSession, seed),
     )
 
 

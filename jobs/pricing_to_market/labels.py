@@ -14,7 +14,7 @@ from ...schemas.jobs.pricing_to_market.options import (
 from ...schemas.jobs.pricing_to_market.tables import VARIETY
 from ...udfs.flow import PASSED
 from ...udfs.pricing_to_market.block import USABLE
-from ..frames import col, null_if
+from ..frames import SPACE, col, null_if, text
 from .vocabulary import OWNERSHIP_GROUPS, OWNERSHIP_NOISE, UNIT_CLASSES
 
 _DERIVED = ("period", "size", *PANEL_DIMENSIONS)
@@ -36,11 +36,11 @@ def label(
     _require_dimensions(records, products, options)
 
     given = set(records.columns)
-    columns = {name: col(name).cast("string") for name in names if name in given}
+    columns = {name: text(records, name) for name in names if name in given}
     if "differentiation" in given:
         columns["differentiation"] = F.lower(columns["differentiation"])
     if "unit" in given:
-        unit = null_if(F.lower(F.regexp_replace("unit", r"\s", "")), "")
+        unit = null_if(F.lower(F.regexp_replace("unit", SPACE, "")), "")
         records = records.withColumn("unit", unit)
         by_unit = _built_in("unit", UNIT_CLASSES)
         for name, kind in options.unit_classes.items():
@@ -92,7 +92,7 @@ def _with_product_columns(exports: DataFrame, products: DataFrame, names: list[s
 
 
 def hs6(product: Column) -> Column:
-    return F.when(product.rlike(r"^\d{6,}$"), product.substr(1, 6))
+    return F.when(product.rlike("^[0-9]{6,}$"), product.substr(1, 6))
 
 
 def _require_dimensions(

@@ -16,7 +16,7 @@ from ...udfs.flow import PASSED
 from ...udfs.pricing_to_market import block
 from ...udfs.pricing_to_market.panel import panel_ddl, panel_rows
 from ...udfs.pricing_to_market.samples import Samples, Sums
-from ..blocks import Blocks, Shuffle
+from ..blocks import Blocks
 from ..context import Context
 from ..frames import col, conform, positive
 from ..sample_flow import SampleFlow, passed, sizes_of
@@ -70,17 +70,17 @@ def build(
     )
     # Rows that lack a key could be many, and need not stay together.
     by = [F.col("firm_id"), F.col("product"), F.when(F.col(PASSED) == 0, F.col("value"))]
-    shuffled = Shuffle.of_rows(narrow, by, census.rows, "One firm's product")
-    blocks = shuffled.keep(first_pass.build, *block.PARTS, context=context)
+    shuffled = context.group(narrow, by, rows=census.rows, what="One firm's product")
+    blocks = shuffled.cache(first_pass.build, *block.PARTS)
     size = census.rows if options.descriptives else census.rows // 10
-    firms = blocks.regroup(block.by_firm, "firms", rows=size)
-    firm_sums = firms.total(first_pass.count_firms)
+    firms = blocks["firms"].regroup(block.by_firm, rows=size)
+    firm_sums = firms.reduce(first_pass.count_firms)
 
     sums = {key[1]: total for key, total in blocks.sums.items() if key[0] == "sample"}
     _account(blocks.sums | firm_sums, census, options, flow)
     copied = {**{name: name for name in keys}, **labels}
     kernel = partial(panel_rows, markets=census.markets, copied=copied)
-    rows = blocks.table(kernel, panel_ddl(census.markets, copied), "cells")
+    rows = blocks["cells"].map(kernel, panel_ddl(census.markets, copied))
     absent = {n: F.lit(None) for n in (*VARIETY, *label_names(options)) if n not in copied}
     rows = rows.withColumnsRenamed({plain: name for name, plain in labels.items()})
     return Panel(blocks, samples, sums, firm_sums, conform(rows.withColumns(absent), PANEL))

@@ -32,7 +32,7 @@ _REGISTRATIONS = {
         *("collective", "individual", "individualbusiness", "other"),
     ),
 }
-OWNERSHIP_NOISE = r"[\s_-]|企业|enterprises?"
+OWNERSHIP_NOISE = r"[ \t\n\x0B\f\r_-]|企业|enterprises?"
 OWNERSHIP_GROUPS = {name: group for group, names in _REGISTRATIONS.items() for name in names}
 """Footnote 25, by registration type in lower case and without `OWNERSHIP_NOISE`."""
 

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, listing
 from ...schemas.jobs.production import ProductionOptions
 from ...udfs.production.panel import column_of
-from ..frames import col, divide, number, positive
+from ..frames import col, divide, number, positive, text
 from ..sample_flow import SampleFlow
 from . import amounts
 
@@ -60,9 +60,7 @@ def clean_accounts(
             f"cost_share_{i}": share for i, share in enumerate(amounts.cost_shares(options))
         }
     columns |= {
-        name: col(name).cast("string")
-        for name in ("sector", "industry")
-        if name in accounts.columns
+        name: text(accounts, name) for name in ("sector", "industry") if name in accounts.columns
     }
 
     value = columns.get("revenue", number("sales") if "sales" in accounts.columns else None)

@@ -69,7 +69,7 @@ def bootstrap(
                 partial(tasks.refit, options, fits, draws),
             )
             for (replication, sector), fit in gather(
-                copies, ["sector", "batch"], groups, task
+                copies, ["sector", "batch"], groups, task, context
             ).items():
                 by_replication[replication][sector] = fit
                 if fit.usable:
@@ -82,7 +82,9 @@ def bootstrap(
             draws = _draws(list(whole), panel, context)
             regress = partial(tasks.reregress, options, whole, models, draws)
             found.regressions.extend(
-                gather(_copies(rows, draws), ["batch"], len(draws.batches), regress).values()
+                gather(
+                    _copies(rows, draws), ["batch"], len(draws.batches), regress, context
+                ).values()
             )
     context.progress(_progress(found.total, found.total, failed))
     return found

@@ -75,7 +75,7 @@ def production(
             "The method dgkp needs firm_products. Pass that table, or choose a method that needs "
             "only the accounts, such as method='acf'."
         )
-    return run(tables, resolved, Context(firm_accounts.sparkSession, seed))
+    return run(tables, resolved, Context.of(firm_accounts.sparkSession, seed))
 
 
 def run(
@@ -87,7 +87,7 @@ def run(
     check_size(panel, options)
 
     context.progress("Estimating production functions")
-    fits = fit_sectors(panel, options, flow)
+    fits = fit_sectors(panel, options, flow, context)
 
     context.progress("Computing markups")
     rows = markups(panel, fits, options, context, flow)
@@ -109,6 +109,6 @@ def run(
         optima=optima_table(fits, context),
         summary=summaries.summary(rows, fits, options, context),
         aggregates=summaries.aggregates(rows),
-        figures=summaries.figures(rows, panel, reform, options),
+        figures=summaries.figures(rows, panel, reform, options, context),
         sample_flow=flow.frame(context.spark),
     )

@@ -27,16 +27,18 @@ def markups(
     sectors, added = len(panel.sectors), markup_columns(options)
     if options.method == "dgkp":
         task = partial(tasks.add_net_output, options, fits)
-        rows = extend(panel.rows, "sector", sectors, task, NET_OUTPUT_COLUMNS)
+        rows = extend(panel.rows, "sector", sectors, task, NET_OUTPUT_COLUMNS, context)
         buckets = 1 + panel.size.rows // _ROWS_PER_BUCKET
         rows = rows.withColumn("bucket", F.col("firm") % buckets)
         task = partial(tasks.add_product_markups, options, fits)
-        rows = extend(rows, "bucket", buckets, task, added).drop("bucket")
+        rows = extend(rows, "bucket", buckets, task, added, context).drop("bucket")
     else:
         task = partial(tasks.add_firm_markups, options, fits)
-        rows = extend(panel.rows, "sector", sectors, task, added)
+        rows = extend(panel.rows, "sector", sectors, task, added, context)
     task = partial(tasks.add_analysis, options)
-    rows = context.materialise(extend(rows, "sector", sectors, task, analysis_columns(options)))
+    rows = context.materialise(
+        extend(rows, "sector", sectors, task, analysis_columns(options), context)
+    )
     rules = {
         "has a markup": F.col("markup").isNotNull(),
         "markup is not in a trimmed tail of its sector": F.col("within_trim"),

@@ -10,7 +10,7 @@ from ...schemas.errors import InputError
 from ...schemas.estimates import POOLED
 from ...schemas.inputs import FIRM_ACCOUNTS, FIRM_PRODUCTS
 from ...schemas.jobs.production import SPEC, TARIFFS, ProductionOptions
-from ...udfs.batches import check_group_size
+from ...udfs.blocks import check_group_size
 from ..context import Context
 from ..frames import prepare
 from ..sample_flow import SampleFlow, Size
@@ -95,8 +95,9 @@ def _with_labels(rows: DataFrame, options: ProductionOptions) -> DataFrame:
     industry = F.col("industry" if "industry" in rows.columns else "sector")
     if options.method != "dgkp":
         # A firm keeps its first industry, so that it cannot choose its tariff (appendix E).
-        whole_life = Window.partitionBy("firm_id")
-        industry = F.min_by(industry, F.when(industry.isNotNull(), F.col("year"))).over(whole_life)
+        ends = Window.unboundedPreceding, Window.unboundedFollowing
+        whole_life = Window.partitionBy("firm_id").orderBy("year").rowsBetween(*ends)
+        industry = F.first(industry, ignorenulls=True).over(whole_life)
     return rows.withColumn("industry", industry)
 
 

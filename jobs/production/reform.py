@@ -16,7 +16,7 @@ from ...udfs.production.reform import regressions
 from ..context import Context
 from ..frames import to_pandas
 from ..regression import Fit, Regression, regress
-from .tasks import ROWS_IN_ONE_TASK, gather
+from .tasks import ROWS_IN_ONE_TASK
 
 
 def doubt() -> Column:
@@ -78,5 +78,7 @@ def fit_regressions(rows: DataFrame, reform: Reform, context: Context) -> dict[s
         return {
             name: regress(sample, each, context)[POOLED] for name, each in reform.models.items()
         }
-    fits = gather(sample, [], 1, partial(tasks.regress, reform.models))
+    fits = (
+        context.group(sample).together().as_pandas().reduce(partial(tasks.regress, reform.models))
+    )
     return {name: fits[name] for name in reform.models}

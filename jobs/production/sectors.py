@@ -17,7 +17,9 @@ from .panel import Panel
 from .tasks import gather
 
 
-def fit_sectors(panel: Panel, options: ProductionOptions, flow: SampleFlow) -> Fits:
+def fit_sectors(
+    panel: Panel, options: ProductionOptions, flow: SampleFlow, context: Context
+) -> Fits:
     if options.coefficients is not None:
         for name in sorted(options.coefficients.keys() - {POOLED, *panel.sectors}):
             raise ConfigError(
@@ -25,7 +27,7 @@ def fit_sectors(panel: Panel, options: ProductionOptions, flow: SampleFlow) -> F
                 f"{suggest(name, [*panel.sectors, POOLED])}"
             )
         return {sector: supplied_fit(sector, options) for sector in panel.sectors}
-    fits = gather(panel.rows, ["sector"], len(panel.sectors), partial(tasks.fit, options))
+    fits = gather(panel.rows, ["sector"], len(panel.sectors), partial(tasks.fit, options), context)
     _record_sample(panel, fits, options, flow)
     return fits
 

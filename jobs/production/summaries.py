@@ -12,11 +12,11 @@ from ...udfs.production.fit import RETURNS, USABLE
 from ...udfs.production.markups import elasticity_columns
 from ...udfs.production.procedure import Fits
 from ..context import Context
-from ..frames import conform, from_rows
+from ..frames import conform, divide, from_rows
 from ..quantiles import quantiles
 from .panel import Panel
 from .reform import Reform, doubt
-from .tasks import ROWS_IN_ONE_TASK, apply
+from .tasks import ROWS_IN_ONE_TASK
 
 
 def summary(rows: DataFrame, fits: Fits, options: ProductionOptions, context: Context) -> DataFrame:
@@ -34,7 +34,7 @@ def summary(rows: DataFrame, fits: Fits, options: ProductionOptions, context: Co
         .select(F.concat_ws(" ", "at", "sector").alias("cell"), "status", "value")
         .dropna()
     )
-    medians = quantiles(long, F.col("value"), [0.5], by=F.col("cell"))
+    medians = quantiles(long, F.col("value"), [0.5], context, by=F.col("cell"))
     moments = long.groupBy("cell").agg(
         F.count("*").alias("n_obs"),
         F.avg("value").alias("mean"),
@@ -74,13 +74,15 @@ def aggregates(rows: DataFrame) -> DataFrame:
     return conform(totals, AGGREGATES)
 
 
-def figures(rows: DataFrame, panel: Panel, reform: Reform, options: ProductionOptions) -> DataFrame:
+def figures(
+    rows: DataFrame, panel: Panel, reform: Reform, options: ProductionOptions, context: Context
+) -> DataFrame:
     """From every n-th firm, where one task cannot hold them all."""
     every = 1 + panel.size.rows // ROWS_IN_ONE_TASK
     sample = rows.where(F.col("markup").isNotNull() & (F.col("firm") % every == 0))
     sample = sample.select(*(name for name in binned.COLUMNS if name in rows.columns))
     task = partial(binned.figures, options=options, years=reform.years)
-    return conform(apply(sample, [], 1, task, FIGURES.ddl), FIGURES)
+    return conform(context.group(sample).together().as_pandas().map(task, FIGURES.ddl), FIGURES)
 
 
 def _also_pooled(rows: DataFrame) -> DataFrame:
@@ -89,4 +91,4 @@ def _also_pooled(rows: DataFrame) -> DataFrame:
 
 
 def _mean_markup(weight: Column) -> Column:
-    return F.try_divide(F.sum(weight * F.col("markup")), F.sum(weight))
+    return divide(F.sum(weight * F.col("markup")), F.sum(weight))

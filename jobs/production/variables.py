@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, suggest
 from ...schemas.jobs.production import DERIVED, TARIFFS, ProductionOptions
 from ...udfs.production.panel import BUILT_IN, column_of
-from ..frames import col, number
+from ..frames import col, number, text
 
 _CATEGORIES = ("firm_id", "product", "year", "sector", "industry", "unit", "location")
 _MAY_BE_GIVEN = ("exporter", *TARIFFS)
@@ -25,10 +25,10 @@ def own_variables(
         for name in (*named, *(n for n in _MAY_BE_GIVEN if n not in options.inputs))
         if name in table.columns and column_of(name, options) not in found
     ]
-    text = _holding_text(table, [name for name in names if name not in (*_CATEGORIES, *DERIVED)])
+    words = _holding_text(table, [name for name in names if name not in (*_CATEGORIES, *DERIVED)])
     return {
-        column_of(name, options): col(name).cast("string")
-        if name in (*_CATEGORIES, *text)
+        column_of(name, options): text(table, name)
+        if name in (*_CATEGORIES, *words)
         else number(name)
         for name in names
     }

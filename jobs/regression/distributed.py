@@ -16,9 +16,8 @@ from ...udfs.regression.moments import Ints
 from ...udfs.regression.procedure import fit_samples
 from ...udfs.regression.sandwich import Meat
 from ...udfs.regression.solve import Solution
-from ..block_quantiles import block_quantiles
 from ..blocks import Blocks
-from ..context import Context
+from ..quantiles import block_quantiles
 from .meats import sum_meats
 
 SHUFFLE_ABOVE_LEVELS = 1_000
@@ -30,11 +29,11 @@ def censuses(blocks: Blocks) -> dict[str, Census]:
     return {name: found for (kind, name), found in blocks.sums.items() if kind == stream.USABLE}
 
 
-def fit_distributed(blocks: Blocks, regression: Regression, context: Context) -> dict[str, Fit]:
+def fit_distributed(blocks: Blocks, regression: Regression) -> dict[str, Fit]:
     """From blocks that `stream.surveyed` made."""
     complete = censuses(blocks)
     if regression.trim:
-        blocks = _trimmed(blocks, regression, context)
+        blocks = _trimmed(blocks, regression)
     samples = censuses(blocks)
     effects = range(len(regression.formula.fixed_effects))
     sizes = [max((s.levels.count(i) for s in samples.values()), default=0) for i in effects]
@@ -53,8 +52,8 @@ def fit_distributed(blocks: Blocks, regression: Regression, context: Context) ->
     if main is not None:
         address = partial(stream.by_column, name=f"e{main}")
         group = "One level of a fixed effect"
-        shuffled = blocks.regroup(address, ROWS, rows=sum(n_obs.values()), group=group)
-        blocks = shuffled.keep(stream.rejoined, ROWS, context=context)
+        shuffled = blocks.regroup(address, rows=sum(n_obs.values()), what=group)
+        blocks = shuffled.cache(stream.rejoined, ROWS)
 
     fits = fit_samples(regression, absorbers, n_obs, _SparkPasses(blocks, regression))
     if not regression.trim:
@@ -64,12 +63,12 @@ def fit_distributed(blocks: Blocks, regression: Regression, context: Context) ->
     }
 
 
-def _trimmed(blocks: Blocks, regression: Regression, context: Context) -> Blocks:
+def _trimmed(blocks: Blocks, regression: Regression) -> Blocks:
     terms = [regression.formula.terms.index(term) for term in regression.trim_on]
     series = partial(stream.terms_by_sample, terms=terms)
-    cuts = block_quantiles(blocks, ROWS, series, [regression.trim, 1 - regression.trim])
+    cuts = block_quantiles(blocks, series, [regression.trim, 1 - regression.trim])
     kernel = partial(stream.trimmed, terms=terms, cuts=cuts)
-    return blocks.derive(kernel, [ROWS], [ROWS], context)
+    return blocks.cache(kernel, ROWS)
 
 
 def _levels(
@@ -87,9 +86,8 @@ def _levels(
     if all(levels.is_whole(i) for levels in found.values() for i in effects):
         return {name: {i: levels.keys[i] for i in effects} for name, levels in found.items()}
     most = absorb.MAX_LEVELS + 1
-    found = blocks.total(
-        lambda table: ((n, Levels.of(r.effects[effects], most)) for n, r in stream.samples(table)),
-        ROWS,
+    found = blocks.reduce(
+        lambda table: ((n, Levels.of(r.effects[effects], most)) for n, r in stream.samples(table))
     )
     return {name: dict(zip(effects, levels.keys, strict=True)) for name, levels in found.items()}
 
@@ -101,10 +99,10 @@ class _SparkPasses:
 
     def tally(self, absorbers: Mapping[str, Absorber]) -> dict[str, Tally]:
         kernel = partial(stream.tallies, regression=self.regression, absorbers=absorbers)
-        return self.blocks.total(kernel, ROWS)
+        return self.blocks.reduce(kernel)
 
     def meats(
         self, absorbers: Mapping[str, Absorber], solutions: Mapping[str, Sequence[Solution]]
     ) -> dict[str, list[Meat]]:
         withins = partial(stream.withins, regression=self.regression, absorbers=absorbers)
-        return sum_meats(self.blocks, ROWS, withins, solutions, self.regression.errors == "cluster")
+        return sum_meats(self.blocks, withins, solutions, self.regression.errors == "cluster")

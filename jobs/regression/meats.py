@@ -11,21 +11,19 @@ from ..blocks import Blocks
 
 def sum_meats(
     blocks: Blocks,
-    part: str,
     withins: Callable[[Any], stream.Withins],
     solutions: Mapping[str, Sequence[Solution]],
     clustered: bool,
 ) -> dict[str, list[Meat]]:
-    """By sample, given a kernel that removes the fixed effects from that part of a block."""
+    """By sample, given a kernel that removes the fixed effects from a block."""
     if clustered:
         scores = blocks.regroup(
             lambda rows: stream.partial_cluster_scores(withins(rows), solutions),
-            part,
             rows=blocks.rows,
         )
-        totals = scores.total(stream.cluster_meats)
+        totals = scores.reduce(stream.cluster_meats)
     else:
-        totals = blocks.total(lambda rows: stream.row_meats(withins(rows), solutions), part)
+        totals = blocks.reduce(lambda rows: stream.row_meats(withins(rows), solutions))
     names = list(solutions)
     meats: dict[str, list[Meat]] = {}
     for sample, way in sorted(totals):

@@ -1,21 +1,18 @@
 """Fits a regression on a DataFrame, for any number of samples at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from operator import and_, mul
 
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType
 
-from ...lake.arrow import unmeasured_batches
 from ...schemas.errors import InputError, listing, suggest
 from ...schemas.estimates import POOLED
 from ...schemas.formula import Term
-from ...udfs.batches import whole_groups
-from ...udfs.blocks import ROWS, Batches, Block
+from ...udfs.blocks import ROWS
 from ...udfs.regression import Fit, Regression, stream
 from ...udfs.regression.fit import TOO_FEW_ROWS
 from ..blocks import Blocks
@@ -25,7 +22,6 @@ from .distributed import censuses, fit_distributed
 
 IN_ONE_TASK = 500_000
 """Samples of at most this many rows are fitted whole, each inside a task."""
-_SURVEYED_AT_ONCE = 250_000
 
 
 def regress(
@@ -43,17 +39,12 @@ def regress(
             f"lack. {suggest(missing[0], frame.columns)}"
         )
     narrow = _narrow(frame, regression, samples)
-    with unmeasured_batches(context.spark):
-        blocks = Blocks.of(narrow, 0, _survey, [ROWS], context)
-    return regress_blocks(blocks, regression, context, [POOLED] if samples is None else [])
-
-
-def _survey(batches: Batches) -> Iterator[Block]:
-    return map(stream.surveyed, whole_groups(batches, [], _SURVEYED_AT_ONCE))
+    blocks = context.group(narrow).cache(stream.surveyed, ROWS)
+    return regress_blocks(blocks, regression, [POOLED] if samples is None else [])
 
 
 def regress_blocks(
-    blocks: Blocks, regression: Regression, context: Context, expected: Sequence[str] = (POOLED,)
+    blocks: Blocks, regression: Regression, expected: Sequence[str] = (POOLED,)
 ) -> dict[str, Fit]:
     """From blocks that `stream.surveyed` made. `expected` samples get a fit even with no rows."""
     offered = dict.fromkeys(expected, 0)
@@ -63,14 +54,12 @@ def regress_blocks(
     if not usable:
         fits = {}
     elif blocks.rows <= IN_ONE_TASK:
-        fits = blocks.total_at_once(
-            lambda tables: stream.fit_whole({ROWS: pa.concat_tables(tables)}, regression), ROWS
-        )
+        fits = blocks.together().reduce(partial(stream.fit_whole, regression=regression))
     elif max(usable.values()) <= IN_ONE_TASK:
-        by_sample = blocks.regroup(stream.by_sample, ROWS, rows=blocks.rows)
-        fits = by_sample.total(partial(stream.fit_whole, regression=regression))
+        by_sample = blocks.regroup(stream.by_sample, rows=blocks.rows)
+        fits = by_sample.reduce(partial(stream.fit_whole, regression=regression))
     else:
-        fits = fit_distributed(blocks, regression, context)
+        fits = fit_distributed(blocks, regression)
     empty = Fit.failed(regression.equation.terms, TOO_FEW_ROWS, 0)
     return {
         name: fits.get(name, empty).with_diagnostics(rows_missing=given - usable.get(name, 0))

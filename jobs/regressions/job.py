@@ -15,7 +15,7 @@ from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.regressions import RegressionOptions, RegressionsOptions
 from ...schemas.validation import validate
 from ..context import Context
-from ..frames import col, estimates_frame, require_columns
+from ..frames import col, estimates_frame, require_columns, text
 from ..regression import Regression, regress
 from ..sample_flow import SampleFlow, Size, sizes
 
@@ -33,7 +33,7 @@ def regression(data: DataFrame, formula: str, **options: Any) -> RegressionsResu
     `cluster="firm_id"` or `by=["sector"]`. The result's `estimates` has one row for each term.
     """
     model = validate(RegressionOptions, {"formula": formula, **options})
-    context, flow = Context(data.sparkSession), SampleFlow("regressions")
+    context, flow = Context.of(data.sparkSession), SampleFlow("regressions")
     estimates = _fit(formula, "data", data, model, flow, context)
     return RegressionsResult(estimates_frame(context.spark, estimates), flow.frame(context.spark))
 
@@ -69,7 +69,7 @@ def _fit(
         raise ConfigError(f"The condition `where` of {name} cannot be used: {cause}") from None
     flow.record_each(table, [f"{name}: {model.where or 'all rows'}"], counted)
     offered = flow.size(table).rows
-    fits = regress(frame, parsed, context, _sample(model.by) if model.by else None)
+    fits = regress(frame, parsed, context, _sample(frame, model.by) if model.by else None)
     used = sum(fit.n_obs for fit in fits.values())
     if not used:
         raise EmptySampleError(
@@ -90,10 +90,12 @@ def _count_firms(complete: DataFrame, by: list[str], size: Size) -> dict[str, in
     ids = [name for name in ("firm_id", "seller_id", "buyer_id") if name in complete.columns]
     if not ids:
         return {}
-    counts = complete.groupBy(_sample(by) if by else F.lit(POOLED)).agg(F.count_distinct(ids[0]))
+    counts = complete.groupBy(_sample(complete, by) if by else F.lit(POOLED)).agg(
+        F.count_distinct(ids[0])
+    )
     return {row[0]: row[1] for row in counts.collect()}
 
 
-def _sample(by: list[str]) -> Column:
-    parts = [(F.lit(f"{', ' if i else ''}{n}="), col(n).cast("string")) for i, n in enumerate(by)]
+def _sample(frame: DataFrame, by: list[str]) -> Column:
+    parts = [(F.lit(f"{', ' if i else ''}{n}="), text(frame, n)) for i, n in enumerate(by)]
     return F.concat(*(part for pair in parts for part in pair))

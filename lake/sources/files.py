@@ -14,7 +14,6 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from ...schemas.errors import InputError, LimitError, suggest
-from ...schemas.source import is_uri
 from . import limits
 
 FORMATS = {
@@ -63,12 +62,11 @@ class File:
 
     @property
     def suits_spark(self) -> bool:
-        """Whether Spark, which goes by names, would find the file and unpack it rightly."""
+        """Whether Spark, which goes by names, would find the file at a URI and unpack it."""
         name = PurePosixPath(self.path)
         packed_as = name.suffix if name.suffix in _PACKED_SUFFIXES else None
         hidden = name.name.startswith(("_", "."))
-        odd = not is_uri(self.path) and not (self.path.isascii() and ":" not in self.path[2:])
-        return self.packing == packed_as != ".xz" and not (hidden or odd or self.member)
+        return self.packing == packed_as != ".xz" and not (hidden or self.member)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -128,7 +126,7 @@ class File:
             reason = getattr(error, "strerror", None) or error
             raise InputError(
                 f"{self.name} cannot be read: {reason}. Check that the file is whole, and that "
-                "every machine that runs Spark may read it."
+                "every machine that runs the job may read it."
             ) from None
 
 

@@ -1,4 +1,4 @@
-"""Parquet files. Spark reads them, unless they hold a type or a name that it refuses."""
+"""Parquet files."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,34 +7,34 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...schemas.errors import InputError
+from ...schemas.inputs import position
 from .files import File
 from .header import limit_columns
-from .piece import BLANKS, Form, Piece, Request, as_text, position
+from .piece import BLANKS, Form, Piece, Request, as_text
 
 
 @dataclass(frozen=True)
 class Parquet(Form):
     names: tuple[str, ...]
     types: tuple[pa.DataType, ...]
-    plain: bool
-    """Whether Spark can read it as it is."""
 
-    @property
-    def in_python(self) -> bool:
-        return not self.plain
+    def is_quick(self, piece: Piece) -> bool:
+        return piece.file.packing is None
 
     @property
     def schema(self) -> pa.Schema:
         return pa.schema([(position(at), _portable(kind)) for at, kind in enumerate(self.types)])
 
     def parts(self, piece: Piece) -> int:
-        return 1 if piece.file.member else piece.row_count or 1
+        return (piece.row_count or 1) if self.is_quick(piece) else 1
 
     def batches(self, piece: Piece, part: int) -> Iterator[pa.RecordBatch]:
         with piece.file.open() as stream:
             groups = None if self.parts(piece) == 1 else [part]
             try:
-                for batch in pq.ParquetFile(stream).iter_batches(row_groups=groups):
+                for batch in pq.ParquetFile(stream).iter_batches(
+                    row_groups=groups, use_threads=False
+                ):
                     columns = [c.cast(_portable(c.type), safe=False) for c in batch.columns]
                     yield pa.record_batch(columns, schema=self.schema)
             except pa.ArrowException as error:
@@ -52,15 +52,9 @@ def parquet_head(file: File, request: Request) -> Piece:
         except pa.ArrowException as error:
             raise _damaged(file, error) from None
     columns = [c.cast(_portable(c.type), safe=False).to_pylist() for c in first or ()]
-    plain = (
-        file.suits_spark
-        and file.packing is None
-        and len({name.lower() for name in schema.names}) == len(schema)
-        and not any(map(_spark_refuses, schema.types))
-    )
     return Piece(
         file,
-        Parquet(tuple(schema.names), tuple(schema.types), plain),
+        Parquet(tuple(schema.names), tuple(schema.types)),
         tuple(name.strip(BLANKS) for name in schema.names),
         [[as_text(value) for value in row] for row in zip(*columns, strict=True)],
         numeric=numeric_positions(schema),
@@ -74,23 +68,28 @@ def numeric_positions(schema: pa.Schema) -> frozenset[int]:
     return frozenset(at for at, kind in enumerate(kinds) if any(test(kind) for test in tests))
 
 
-def _spark_refuses(kind: pa.DataType) -> bool:
-    in_nanoseconds = pa.types.is_timestamp(kind) and kind.unit == "ns"
-    return in_nanoseconds or pa.types.is_time(kind) or pa.types.is_float16(kind)
-
-
 def _portable(kind: pa.DataType) -> pa.DataType:
-    """The nearest type that Arrow hands to Spark."""
+    """The nearest type that both engines have."""
     types = pa.types
     if types.is_dictionary(kind):
         return _portable(kind.value_type)
     if types.is_timestamp(kind):
         return pa.timestamp("us", "UTC")
-    if types.is_time(kind) or types.is_null(kind) or types.is_large_string(kind):
+    if isinstance(kind, pa.BaseExtensionType):
+        return _portable(kind.storage_type)
+    if types.is_time(kind) or kind in (pa.null(), pa.large_string(), pa.string_view()):
         return pa.string()
+    if types.is_fixed_size_binary(kind) or kind in (pa.large_binary(), pa.binary_view()):
+        return pa.binary()
+    if types.is_decimal(kind):
+        return pa.decimal128(kind.precision, kind.scale) if kind.precision <= 38 else pa.string()
+    if types.is_date(kind):
+        return pa.date32()
     if kind == pa.uint64():
         return pa.decimal128(20)
-    if types.is_unsigned_integer(kind) or types.is_duration(kind):
+    if types.is_unsigned_integer(kind):
+        return {8: pa.int16(), 16: pa.int32(), 32: pa.int64()}[kind.bit_width]
+    if types.is_duration(kind):
         return pa.int64()
     return pa.float32() if types.is_float16(kind) else kind
 

@@ -40,9 +40,13 @@ class Form:
     """Whether it yields delimited records instead of typed columns."""
 
     @property
-    def in_python(self) -> bool:
-        """Whether `batches` must read it, because Spark cannot."""
-        return True
+    def is_plain(self) -> bool:
+        """Whether it is UTF-8 with one record a line, which Spark can read at a URI."""
+        return False
+
+    def is_quick(self, piece: "Piece") -> bool:
+        """Whether reading the piece twice costs less than keeping it."""
+        return False
 
     @property
     def schema(self) -> pa.Schema:
@@ -70,7 +74,6 @@ class Piece:
     """The positions of columns that are stored as numbers."""
     skipped: tuple[str, ...] = ()
     """The header and title lines of a text file."""
-    has_quotes: bool = True
     has_odd_blanks: bool = True
     """Whether any of `BLANKS` but the space may occur. Knowing that these do not saves time."""
     sheet: str | None = None
@@ -82,11 +85,6 @@ class Piece:
     @property
     def name(self) -> str:
         return self.file.name + (f" [{self.sheet}]" if self.sheet else "")
-
-
-def position(at: int) -> str:
-    """A column's name until the table's own is known."""
-    return f"c{at}"
 
 
 def tidy(text: str) -> str:

@@ -1,10 +1,14 @@
-"""The grammar of delimited text, as patterns that Python and Spark both apply."""
+"""The grammar of delimited text."""
 
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from . import limits
 from .piece import BLANKS, tidy
@@ -39,15 +43,48 @@ class Dialect:
         return f'(?:(?:{closed}){self.mark})*+{self._pad}"{_INSIDE_QUOTES}'
 
     @property
-    def blank(self) -> str:
-        """A whole line that holds no value."""
-        return f'[{BLANKS}"\x1a{self.mark}]*+'
+    def blanks(self) -> str:
+        """The characters of a line that holds no value."""
+        return f'{BLANKS}"\x1a{self.separator}'
 
     def split(self, record: str) -> list[str]:
         if '"' in record:
             fields = self._field.findall(record + self.separator)
             return [tidy(field.replace('""', '"')) for field in fields]
         return list(map(tidy, record.split(self.separator)))
+
+    def split_all(self, records: pa.Array) -> tuple[pa.ListArray, np.ndarray]:
+        """The fields that `split` finds, untrimmed, and whether each record ends inside quotes."""
+        unclosed = np.zeros(len(records), bool)
+        if not pc.match_substring(records, '"').true_count:
+            return pc.split_pattern(records, self.separator), unclosed
+        field = f'"(?:[^"]|"")*"|[^"{self.mark}]*'
+        is_usual = pc.match_substring_regex(records, rf"\A(?:{field})(?:{self.mark}(?:{field}))*\z")
+        usual = is_usual.to_numpy(zero_copy_only=False) & self.separator.isascii()
+        others = records.filter(~usual).to_pylist()
+        unclosed[~usual] = [re.fullmatch(self.unclosed, record) is not None for record in others]
+        lists = [
+            self._split_usual(records.filter(usual)),
+            pa.array(list(map(self.split, others)), pa.list_(pa.string())),
+        ]
+        places = np.argsort(np.argsort(~usual, kind="stable"))
+        return pa.concat_arrays(lists).take(places) if others else lists[0], unclosed
+
+    def _split_usual(self, records: pa.Array) -> pa.ListArray:
+        """For records quoted as RFC 4180 says, in which quotes alternately open and close."""
+        if not len(records):
+            return pa.array([], pa.list_(pa.string()))
+        validity, offsets, stored = records.buffers()
+        end = np.frombuffer(offsets, np.int32, len(records) + 1)[-1]
+        data = np.frombuffer(stored, np.uint8, end).copy()
+        quoted = np.logical_xor.accumulate(data == ord('"'))
+        data[(data == ord(self.separator)) & ~quoted] = 0xFF  # which no UTF-8 holds
+        buffers = [validity, offsets, pa.py_buffer(data)]
+        lists = pc.split_pattern(pa.Array.from_buffers(pa.binary(), len(records), buffers), b"\xff")
+        fields = lists.values
+        inner = pc.replace_substring(pc.binary_slice(fields, 1, -1), b'""', b'"')
+        fields = pc.if_else(pc.starts_with(fields, b'"'), inner, fields)
+        return pa.ListArray.from_arrays(lists.offsets, fields.cast(pa.string()))
 
     def fits(self, fields: list[str]) -> bool:
         return self.named <= len(fields) <= self.width and not any(fields[self.named :])

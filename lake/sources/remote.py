@@ -2,7 +2,7 @@
 
 import pickle
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from ...schemas.errors import InputError, LimitError
-from ..paths import literal_path
+from ..paths import LOCAL_SCHEME, literal_path
 from . import limits
 from .files import FORMATS, File, data_files
 from .heads import file_heads, folder_values, shared_among, with_partitions
@@ -71,7 +71,24 @@ def contents(files: Sequence[File], spark: SparkSession) -> DataFrame:
     return reader.load(paths).select("path", "content")
 
 
-def each_content(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[str, bytes]]:
+def lines(pieces: Sequence[Piece], spark: SparkSession) -> DataFrame:
+    """Each line of plain text as bytes, and the name of its file."""
+    paths = [literal_path(piece.file.path) for piece in pieces]
+    frame = spark.read.option("recursiveFileLookup", True).text(paths)
+    uri = F.regexp_replace("_metadata.file_path", LOCAL_SCHEME, "")
+    path = F.url_decode(F.replace(uri, F.lit("+"), F.lit("%2B")))
+    name = path if len(pieces) > 1 else F.lit(pieces[0].name)
+    return frame.select(F.col("value").cast("binary").alias("record"), name.alias("file"))
+
+
+def with_contents(pieces: Sequence[Piece], files: pa.Table) -> Iterator[Piece]:
+    """The pieces whose files are among these rows of `contents`, each with its bytes."""
+    for path, content in _each_content(files.to_batches()):
+        own = (piece for piece in pieces if piece.file.path == path)
+        yield from (replace(piece, file=replace(piece.file, content=content)) for piece in own)
+
+
+def _each_content(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, bytes]]:
     for batch in batches:
         for path, content in zip(batch["path"], batch["content"], strict=True):
             yield path.as_py(), content.as_py()
@@ -88,10 +105,8 @@ def _is_text(file: File, given: str | None) -> bool:
 
 
 def _first_lines(file: File, request: Request, spark: SparkSession) -> Piece:
-    lines = spark.read.text(literal_path(file.path), lineSep="\n").limit(_HEAD_LINES)
-    start = b"".join(
-        row[0] + b"\n" for row in lines.select(F.col("value").cast("binary")).collect()
-    )
+    top = spark.read.text(literal_path(file.path), lineSep="\n").limit(_HEAD_LINES)
+    start = b"".join(row[0] + b"\n" for row in top.select(F.col("value").cast("binary")).collect())
     head = text_head(replace(file, content=start), replace(request, head_bytes=len(start) - 1))
     assert isinstance(head.form, Delimited)
     spans_lines = any(map(head.form.dialect.is_unclosed, start.decode("latin-1").splitlines()))
@@ -103,7 +118,7 @@ def _surveyed_whole(files: Sequence[File], request: Request, spark: SparkSession
     by_path = {file.path: file for file in files}
 
     def survey_each(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for path, content in each_content(batches):
+        for path, content in _each_content(batches):
             heads = file_heads(replace(by_path[path], content=content), request)
             pieces = [scanned(piece, request) for piece in heads]
             bare = [replace(piece, file=replace(piece.file, content=None)) for piece in pieces]

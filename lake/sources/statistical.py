@@ -15,12 +15,13 @@ import pyarrow as pa
 import pyreadstat
 
 from ...schemas.errors import InputError
+from ...schemas.inputs import position
 from ...schemas.source import name_key
 from .encoding import is_utf8, legacy_encoding
 from .files import File
 from .header import limit_columns
 from .parquet import numeric_positions
-from .piece import Form, Piece, Request, as_text, position
+from .piece import Form, Piece, Request, as_text
 
 CHUNK_CELLS = 4_000_000
 

@@ -1,4 +1,4 @@
-"""Sources that Spark reads as tables: those in a catalog, Delta tables, and Parquet at a URI."""
+"""Sources that the engine reads itself: catalog tables, Delta tables, and Parquet at a URI."""
 
 import re
 from collections.abc import Iterator
@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType, StringType, StructField, StructType
 
 from ...schemas.errors import InputError, LimitError, MarkuplakeError
-from ..paths import spark_path
+from ...schemas.inputs import position
+from ..store.delta import read_delta
 from .files import File
 from .header import limit_columns
 from .piece import BLANKS, Form, Piece, Request, as_text
@@ -25,15 +27,22 @@ class SparkTable(Form):
     folders: tuple[str, ...] = ()
     """Columns that come from the names of Parquet folders."""
 
-    @property
-    def in_python(self) -> bool:
-        return False
+    def by_position(self, spark: SparkSession) -> DataFrame:
+        """The rows, in types that Arrow has."""
+        frame = self.load(spark)
+        frame = frame.toDF(*map(position, range(len(frame.columns))))
+        texts = {
+            name: F.to_json(name) if "variant" in kind else F.col(name).cast("string")
+            for name, kind in frame.dtypes
+            if kind.startswith(("void", "interval")) or re.search(r"(^|[<:,])variant($|[>,])", kind)
+        }
+        return frame.withColumns(texts) if texts else frame
 
     def load(self, spark: SparkSession) -> DataFrame:
         if self.format == "table":
             return spark.table(self.location)
         if self.format == "delta":
-            return spark.read.format("delta").load(spark_path(self.location))
+            return read_delta(spark, self.location)
         frame = spark.read.option("mergeSchema", True).parquet(self.location)
         # Left to itself, Spark would read the folder firm_id=007 as the number 7.
         fields = [
@@ -81,7 +90,7 @@ def spark_errors(name: str, fix: str) -> Iterator[None]:
         text = str(error)
         if ours := re.search(r"markuplake\.schemas\.errors\.(\w+): (.*)", text):
             raise (LimitError if ours[1] == "LimitError" else InputError)(ours[2]) from None
-        if re.search("OutOfMemoryError|No space left on device", text):
+        if re.search("OutOfMemoryError|Resources exhausted|No space left on device", text):
             raise
         causes = re.findall(r"\[[A-Z_.]+\] (.*)", text) or re.findall(r"Exception: (.*)", text)
         cause = (causes or text.strip().splitlines() or [""])[0].split(" SQLSTATE")[0]

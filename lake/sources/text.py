@@ -1,6 +1,7 @@
-"""Delimited text. Spark reads UTF-8 with one record a line; Python decodes the rest for it."""
+"""Delimited text. UTF-8 with one record a line is cut up by Arrow; Python decodes the rest."""
 
 import codecs
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -10,8 +11,10 @@ from itertools import islice
 from typing import ClassVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...schemas.errors import InputError, LimitError
+from ...schemas.source import is_uri
 from . import limits
 from .encoding import is_utf8, legacy_encoding, marked_encoding
 from .files import File
@@ -23,6 +26,8 @@ RECORDS = pa.schema([("record", pa.string())])
 SEPARATORS = ",;\t|~^: "
 
 _BATCH_ROWS = 50_000
+_PART_BYTES = 8 << 20  # split into fields, a part takes about ten times as much
+_BREAK = re.compile(b"[\r\n]")
 _NOT_QUOTE_OR_BREAK = bytes(set(range(256)) - set(b'"\r\n'))
 
 
@@ -31,23 +36,52 @@ class Delimited(Form):
     dialect: Dialect
     encoding: str = "utf-8"
     plain: bool = False
-    """Whether Spark can read it as it is."""
+    """Whether it is UTF-8 in its composed form, with one record a line."""
     checked: bool = False
     """Whether every quote is known to close and every byte to decode."""
 
     is_text: ClassVar[bool] = True
 
     @property
-    def in_python(self) -> bool:
-        return not self.plain
+    def is_plain(self) -> bool:
+        return self.plain
+
+    def is_quick(self, piece: Piece) -> bool:
+        return self.plain and piece.file.packing is None
+
+    def parts(self, piece: Piece) -> int:
+        return math.ceil(piece.file.size / _PART_BYTES) if self.is_quick(piece) else 1
 
     @property
     def schema(self) -> pa.Schema:
         return RECORDS
 
     def batches(self, piece: Piece, part: int) -> Iterator[pa.RecordBatch]:
+        if self.plain:
+            is_quick = self.is_quick(piece)
+            return map(_line_batch, [_part(piece.file, part)] if is_quick else _blocks(piece.file))
         chunks = piece.file.chunks(limits.RECORD_BYTES)
         return record_batches(self.dialect.records(_lines(chunks, self.encoding, piece.name)))
+
+
+def _part(file: File, part: int) -> bytes:
+    """The lines that start within that part of the file."""
+    before = min(part, 1)  # the byte that shows whether a line starts with the part
+    with file.open() as stream:
+        stream.seek(part * _PART_BYTES - before)
+        data = stream.read(before + _PART_BYTES + limits.RECORD_BYTES + 1)
+
+    def next_line(at: int) -> int:
+        found = _BREAK.search(data, at)
+        return found.end() if found else len(data)
+
+    return data[next_line(0) if part else 0 : next_line(before + _PART_BYTES - 1)]
+
+
+def _line_batch(block: bytes) -> pa.RecordBatch:
+    # Empty lines are no rows, so a carriage return may as well end a line of its own.
+    text = pa.array([block.removeprefix(codecs.BOM_UTF8).replace(b"\r", b"\n")]).cast(pa.string())
+    return pa.record_batch([pc.split_pattern(text, "\n").values], schema=RECORDS)
 
 
 def record_batches(records: Iterable[str]) -> Iterator[pa.RecordBatch]:
@@ -109,11 +143,12 @@ def well_formed(
 
 
 def scanned(piece: Piece, request: Request) -> Piece:
-    """The piece after one pass over all its bytes, which shows whether Spark can read them."""
+    """The piece after one pass over all its bytes, which shows whether they are plain."""
     form = piece.form
     if not isinstance(form, Delimited) or form.checked or form.encoding != "utf-8":
         return piece
-    plain, unmarked = piece.file.suits_spark, request.source.encoding is None
+    plain = piece.file.suits_spark or not is_uri(piece.file.path)
+    unmarked = request.source.encoding is None
     odd_blanks = [c.encode() for c in BLANKS if c not in " \r\n" + form.dialect.separator]
     has_quotes = has_odd_blanks = False
     for block in _blocks(piece.file):
@@ -136,7 +171,6 @@ def scanned(piece: Piece, request: Request) -> Piece:
     return replace(
         piece,
         form=form,
-        has_quotes=has_quotes,
         has_odd_blanks=has_odd_blanks or (has_quotes and form.dialect.separator == "\t"),
     )
 
@@ -145,7 +179,7 @@ def _blocks(file: File) -> Iterator[bytes]:
     """The file's bytes, cut at line ends."""
     rest = b""
     for chunk in file.chunks(limits.RECORD_BYTES):
-        first = re.search(b"[\r\n]", chunk)
+        first = _BREAK.search(chunk)
         _limit_line(len(rest) + (first.start() if first else len(chunk)), file.name)
         cut = max(chunk.rfind(b"\n"), chunk.rfind(b"\r")) + 1
         if cut:

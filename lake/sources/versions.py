@@ -8,6 +8,8 @@ from pyspark.sql import SparkSession
 from ...schemas.errors import InputError
 from ...schemas.source import Source, is_uri
 from ...schemas.table import quote
+from ..embedded import delta as embedded_delta
+from ..embedded import server
 from ..paths import spark_path
 from .files import File, is_delta, local_files
 from .remote import listed
@@ -38,12 +40,18 @@ def source_version(source: Source, spark: SparkSession | None) -> list[object] |
 
 def _local_version(path: Path, by_content: bool, spark: SparkSession | None) -> object:
     if is_delta(path):
-        return _delta_version(f"delta.{quote(spark_path(str(path)))}", spark)
+        return _folder_version(path, spark)
     if not by_content:
         status = path.stat()
         return [str(path), status.st_size, status.st_mtime_ns]
     with path.open("rb") as stream:
         return [str(path), hashlib.file_digest(stream, "sha256").hexdigest()]
+
+
+def _folder_version(path: Path, spark: SparkSession | None) -> object:
+    if spark is not None and server.of(spark):
+        return embedded_delta.identity(path)
+    return _delta_version(f"delta.{quote(spark_path(str(path)))}", spark)
 
 
 def _remote_version(uri: str, spark: SparkSession | None) -> object:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...schemas.config import CatalogSchema
-from ...schemas.errors import ConfigError
+from ...schemas.errors import ConfigError, LakeError
 from ...schemas.table import quote
 from ..paths import spark_path
 
@@ -59,3 +59,10 @@ def locate(lake: str | CatalogSchema, relative_to: Path) -> Location:
     if _URI.match(path):
         return Uri(path.rstrip("/"))
     return Folder((relative_to / Path(path).expanduser()).resolve())
+
+
+def no_lake(location: Location) -> LakeError:
+    return LakeError(
+        f"There is no lake at {location}: it has no table runs. Check --lake, or create the lake "
+        "with `markuplake run CONFIG`."
+    )

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from ...schemas.common import COMPLETE, INGEST, RUNS, SAMPLE_FLOW
 from ...schemas.errors import LakeError, suggest
 from ..frames import from_rows
-from .delta import DeltaTable
+from .table import DeltaTable
 
 
 def new_run_id() -> str:

@@ -9,9 +9,11 @@ from pyspark.sql import functions as F
 
 from ...schemas.common import RUNS, SAMPLE_FLOW
 from ...schemas.errors import LakeError
-from .delta import RUN_PROPERTY, DeltaTable
-from .location import Location
+from ...schemas.table import RUN_ID
+from .delta import delta_table
+from .location import Location, no_lake
 from .run_log import History, Run
+from .table import RUN_PROPERTY, DeltaTable
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Snapshot:
     @classmethod
     def open(cls, spark: SparkSession, location: Location, run_id: str | None = None) -> "Snapshot":
         """The lake now, or as it was when the given run ended."""
-        log = DeltaTable(spark, location, RUNS.name)
+        log = delta_table(spark, location, RUNS.name)
         if log.properties() is None:
             raise no_lake(location)
         history = History.read(log)
@@ -36,7 +38,7 @@ class Snapshot:
 
     def read(self, name: str) -> DataFrame:
         if name == RUNS.name:
-            return self._table(name).read()
+            return self._runs()
         if name == SAMPLE_FLOW.name:
             return self._sample_flow()
         return self.pinned(name, self.history.writers()[name])[0]
@@ -65,6 +67,14 @@ class Snapshot:
     def _holds(self, name: str, run: Run) -> bool:
         return (self._table(name).properties() or {}).get(RUN_PROPERTY) == run.run_id
 
+    def _runs(self) -> DataFrame:
+        """With every column that is declared, though an earlier release did not write them all."""
+        log = self._table(RUNS.name).read()
+        absent = {
+            c.name: F.lit(None).cast(c.type) for c in RUNS.columns if c.name not in log.columns
+        }
+        return (log.withColumns(absent) if absent else log).select(*RUNS.names, RUN_ID.name)
+
     def _sample_flow(self) -> DataFrame:
         table = self._table(SAMPLE_FLOW.name)
         newest = table.read(table.version())
@@ -73,7 +83,7 @@ class Snapshot:
         for job, run in self.history.last_runs().items():
             rows = newest if present.get(job) == run.run_id else self._as_logged(table.name, run)
             parts.append(rows.where(F.col("job") == job))
-        return reduce(DataFrame.unionByName, parts)
+        return reduce(lambda one, other: one.unionByName(other), parts)
 
     def _as_logged(self, name: str, run: Run) -> DataFrame:
         try:
@@ -85,11 +95,4 @@ class Snapshot:
             ) from error
 
     def _table(self, name: str) -> DeltaTable:
-        return DeltaTable(self.spark, self.location, name)
-
-
-def no_lake(location: Location) -> LakeError:
-    return LakeError(
-        f"There is no lake at {location}: it has no table runs. Check --lake, or create the lake "
-        "with `markuplake run CONFIG`."
-    )
+        return delta_table(self.spark, self.location, name)

@@ -11,11 +11,12 @@ from pyspark.sql import functions as F
 from ...schemas.common import RUNS, SAMPLE_FLOW
 from ...schemas.table import Table
 from ..frames import from_rows
-from .delta import RUN_PROPERTY, DeltaTable
+from .delta import delta_table
 from .location import Location, Schema
 from .locks import locked
 from .run_log import History, Run, append_run
 from .snapshot import Snapshot
+from .table import RUN_PROPERTY, DeltaTable
 
 _WRITES_AT_ONCE = 4
 
@@ -52,7 +53,7 @@ class Writer:
                 shared = self._table(SAMPLE_FLOW.name)
                 shared.create(SAMPLE_FLOW, partition="job")
                 lines = flow.withColumn("job", F.lit(job))
-                version = shared.replace_where(lines, SAMPLE_FLOW, self.run_id, F.col("job") == job)
+                version = shared.replace_partition(lines, SAMPLE_FLOW, self.run_id, "job", job)
         except Exception:
             self._undo([table.name for table in frames], before.history)
             raise
@@ -76,7 +77,8 @@ class Writer:
             # This is for other Delta readers. Ours follow the log, so they are safe if it fails.
             with suppress(Exception):
                 table = self._table(name)
-                if (table.properties() or {}).get(RUN_PROPERTY) == self.run_id:
+                # The embedded engine blanks the stamp while it replaces a table.
+                if (table.properties() or {}).get(RUN_PROPERTY) in (self.run_id, ""):
                     table.restore(writers[name].tables_written[name])
 
     def _create_schema(self) -> None:
@@ -85,4 +87,4 @@ class Writer:
             self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {self.location}")
 
     def _table(self, name: str) -> DeltaTable:
-        return DeltaTable(self.spark, self.location, name)
+        return delta_table(self.spark, self.location, name)

@@ -6,54 +6,82 @@ from pyspark.sql import functions as F
 
 from markuplake import nested_ces, pricing_to_market
 from markuplake.jobs import blocks
-from markuplake.jobs.blocks import Shuffle
+from markuplake.jobs.context import Context
 from markuplake.schemas.errors import InputError, LimitError
 from markuplake.simulate.nested_ces import Market, sales
-from markuplake.udfs import batches
-from markuplake.udfs.blocks import ROWS, Block, bucket_labels, gather, scatter
+from markuplake.udfs.blocks import ROWS, Block, Keyed, pack, unpack
+from tests.lakes import assert_same_rows
 from tests.pricing_to_market.panels import random_trade
 
 
+@pytest.mark.jvm
 @pytest.mark.parametrize("count", [2, 31, 1000])
-def test_each_bucket_has_a_partition_to_itself(spark, count):
-    labels = spark.createDataFrame([(int(label),) for label in bucket_labels(count)], "label int")
+def test_each_bucket_has_a_partition_to_itself(spark, context, count):
+    labels = spark.createDataFrame(
+        [(int(n),) for n in context.executors.labels(count)], "label int"
+    )
     assert [row[0] for row in labels.selectExpr(f"pmod(hash(label), {count})").collect()] == [
         *range(count)
     ]
 
 
-def test_a_shuffle_keeps_every_row_and_every_group_whole(spark, context, monkeypatch):
+@pytest.fixture
+def keyed(spark):
+    return spark.range(0, 1000, 1, 3).withColumn("key", F.expr("string(nullif(id % 37, 0))"))
+
+
+@pytest.mark.both
+def test_a_shuffle_keeps_every_row_and_every_group_whole(spark, context, keyed, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 200)
     limit = "spark.sql.execution.arrow.maxBytesPerBatch"
     before = spark.conf.get(limit, None)
-    rows = spark.range(0, 1000, 1, 3).withColumn("key", F.expr("string(nullif(id % 37, 0))"))
 
-    def build(tables):
-        keys = set(tables[ROWS]["key"].to_pylist())
-        return Block({ROWS: tables[ROWS]}, [(key, 1) for key in keys])
+    def build(table):
+        return Block({ROWS: table}, [(key, 1) for key in set(table["key"].to_pylist())])
 
-    kept = Shuffle.of_rows(rows, [F.col("key")], 1000, "A key").keep(build, ROWS, context=context)
-    assert kept.frame.dropna(subset=ROWS).count() == 5
+    kept = context.group(keyed, ["key"]).cache(build, ROWS)
+    assert kept.reduce(lambda _: {"blocks": 1}) == {"blocks": 5}
     assert list(kept.sums.values()) == [1] * 37
-    back = kept.table(lambda table: [table], "id bigint, key string", ROWS)
-    assert back.orderBy("id").collect() == rows.collect()
+    assert kept.together().reduce(lambda table: {table.num_rows: 1}) == {1000: 1}
+    assert_same_rows(kept.map(lambda table: table, "id bigint, key string"), keyed)
     assert spark.conf.get(limit, None) == before
 
 
-def test_a_users_error_in_a_block_reaches_the_user_as_it_is(spark):
-    def refuse(tables):
+@pytest.mark.both
+def test_groups_can_run_separately_on_pandas(context, keyed):
+    def summary(rows):
+        return pd.DataFrame({"n": [float(len(rows))], "key": rows["key"].unique(), "x": np.nan})
+
+    groups = context.group(keyed, ["key"], separately=37).as_pandas()
+    expected = keyed.groupBy("key").agg(
+        F.count("*").alias("n"), F.lit(None).cast("string").alias("x")
+    )
+    assert_same_rows(groups.map(summary, "key string, n bigint, x string"), expected)
+
+
+@pytest.mark.parametrize("by", [[], ["key"]])
+def test_no_kernel_is_called_without_rows(context, keyed, by):
+    nothing = context.group(keyed.where("id < 0"), by)
+    assert nothing.reduce(lambda _: 1 / 0) == nothing.together().reduce(lambda _: 1 / 0) == {}
+    assert nothing.map(lambda _: 1 / 0, "x int").collect() == []
+
+
+@pytest.mark.both
+@pytest.mark.parametrize("by", [[], ["key"]])
+def test_a_users_error_in_a_block_reaches_the_user_as_it_is(context, keyed, by):
+    def refuse(table):
         raise InputError("Not this.")
 
     with pytest.raises(InputError, match=r"^Not this\.$"):
-        Shuffle.of_rows(spark.range(3), [F.col("id")], 3, "A key").total(refuse)
+        context.group(keyed, by).reduce(refuse)
 
 
 def test_a_group_too_large_for_a_task_is_refused(monkeypatch):
-    monkeypatch.setattr(batches, "MAX_GROUP_ROWS", 5)
+    monkeypatch.setattr("markuplake.udfs.blocks.MAX_GROUP_ROWS", 5)
     table = pa.table({"key": [1] * 3})
-    parcels = scatter([(ROWS, table, table["key"].to_numpy())] * 2, bucket_labels(2))
+    packed = pack([Keyed(table, table["key"].to_numpy())] * 2, np.arange(2))
     with pytest.raises(LimitError, match="One firm has more than 5 rows"):
-        gather(parcels, "One firm")
+        list(unpack(packed, "One firm"))
 
 
 def _exports(spark):
@@ -97,7 +125,6 @@ def test_neither_the_number_of_blocks_nor_arrows_text_type_changes_a_table(
         spark.conf.unset(large_text)
 
 
-@pytest.mark.slow
 def test_records_too_many_for_a_task_are_summed_first(spark, monkeypatch):
     rows = sales(Market(firms=12, quarters=4, mean_products=2)).assign(buyers=2.0, brand="b")
     parts = [rows.assign(value=rows.value * k, quantity=rows.quantity * k) for k in (3, 2, -1, -3)]
@@ -105,14 +132,14 @@ def test_records_too_many_for_a_task_are_summed_first(spark, monkeypatch):
     records = spark.createDataFrame(pd.concat(parts + junk))
     given = {"sigma_product": 6.9, "delta": 0.16}
     expected = _tables(nested_ces(records, **given))
-    of_rows, tried = Shuffle.of_rows, []
+    group, tried = Context.group, []
 
-    def refusing_once(frame, *arguments):
+    def refusing_once(context, frame, *arguments, **more):
         tried.append(frame.count())
         if len(tried) == 1:
             raise LimitError("Too many.")
-        return of_rows(frame, *arguments)
+        return group(context, frame, *arguments, **more)
 
-    monkeypatch.setattr(Shuffle, "of_rows", refusing_once)
+    monkeypatch.setattr(Context, "group", refusing_once)
     _assert_same(_tables(nested_ces(records, **given)), expected)
     assert tried[1] < 0.6 * tried[0]

@@ -227,7 +227,7 @@ def test_bootstrap_errors_are_near_clustered_ones_and_ignore_the_layout(spark):
 
     def errors(rows, resamples, partitions=1):
         levels = spark.createDataFrame(rows).repartition(partitions)
-        found = markup_regressions(levels, None, resamples, Context(spark))
+        found = markup_regressions(levels, None, resamples, Context.of(spark))
         lone = {e.term: e.status for e in found if e.sample == "firm_year"}
         assert lone == {"multi_product": "ok", "bundling": "too_few_clusters"}
         return [e.std_error for e in found if e.sample == "firm_country_year"]

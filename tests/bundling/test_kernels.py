@@ -12,11 +12,11 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
+from markuplake.udfs.blocks import add_up
 from markuplake.udfs.bundling import pairs
 from markuplake.udfs.bundling.bootstrap import cell_sums, resampled_coefficients, times_drawn
-from markuplake.udfs.bundling.probit import fit_partition
+from markuplake.udfs.bundling.probit import fit_whole
 from markuplake.udfs.regression import Regression
-from markuplake.udfs.sums import add_up
 
 
 def trials(n_firms=30):
@@ -41,7 +41,7 @@ def statsmodels_probit(rows, terms):
 
 def probit(rows):
     batches = pa.Table.from_pandas(rows).to_batches(50)
-    return dict(fit_partition(batches, list(rows.columns[3:])))[None]
+    return dict(fit_whole(pa.Table.from_batches(batches), list(rows.columns[3:])))[None]
 
 
 def test_probit_agrees_with_statsmodels():
@@ -92,7 +92,9 @@ def test_a_resample_of_cell_sums_is_a_regression_on_the_resampled_firms():
     cell = ["country", "x"]
     firms = rows.groupby([*cell, "key"], as_index=False)["y"].agg(rows="count", total="sum")
 
-    sums = add_up(cell_sums(pa.Table.from_pandas(firms).to_batches(17), cell, 5))
+    sums = add_up(
+        cell_sums(pa.Table.from_batches(pa.Table.from_pandas(firms).to_batches(17)), cell, 5)
+    )
     draws = resampled_coefficients(sums, cell, Regression.parse("y ~ x | country"))
 
     expected = [
@@ -108,7 +110,7 @@ def test_pairs_are_counted_as_by_listing_them(occasions):
     found = Counter()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pairs, "_PAIRS_AT_ONCE", 20)
-        for batch in pairs.count_pairs(table.to_batches(4)):
+        for batch in pairs.count_pairs(pa.Table.from_batches(table.to_batches(4))):
             for row in batch.to_pylist():
                 found[row["product"], row["other_product"]] += row["n"]
     assert found == Counter(

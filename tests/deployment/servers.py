@@ -12,9 +12,9 @@ from pathlib import Path
 import psutil
 import pyspark
 
-from markuplake.lake.jars import Versions, find_jars
-from markuplake.lake.maven import Artifact, download
-from tests.conftest import QUICK_JVM
+from markuplake.lake.jvm.jars import Versions, find_jars
+from markuplake.lake.jvm.maven import Artifact, download
+from tests.conftest import OWN_TO_A_SESSION, QUICK_JVM
 
 ROOT = Path(__file__).parents[2]
 SPARK = Path(pyspark.__file__).parent
@@ -33,8 +33,9 @@ _YARN = [
 
 def environment(**more):
     """For a process with a Spark of its own."""
-    inherited = {k: v for k, v in os.environ.items() if not k.startswith("PYSPARK_")}
-    return inherited | {"SPARK_HOME": str(SPARK), "SPARK_LOCAL_IP": HOST} | more
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(OWN_TO_A_SESSION)}
+    own = {"SPARK_HOME": str(SPARK), "SPARK_LOCAL_IP": HOST, "MARKUPLAKE_ENGINE": "auto"}
+    return inherited | own | more
 
 
 def settings(values):

@@ -7,10 +7,10 @@ import time
 
 import pytest
 
-from markuplake.lake.jars import Versions, find_jars
+from markuplake.lake.jvm.jars import Versions, find_jars
 from markuplake.schemas.jobs import job_specs
-from tests.deployment.lakes import differences
 from tests.deployment.servers import ROOT, SPARK, environment, standalone, submit_options, yarn
+from tests.lakes import differences
 from tests.platform.projects import assert_tpsfe, rows, write_project
 
 SUBMIT = ROOT / "conf" / "submit.sh"
@@ -54,7 +54,7 @@ def test_a_short_run_on_separate_executors(tmp_path, bare_python):
 def test_every_job_gives_the_local_results(local_run, cluster, tmp_path):
     run = ["run", local_run / "every_job.yaml", "--lake", "lake"]
     finish(start(SUBMIT, *cluster[0], "--", *run, cwd=tmp_path))
-    assert differences(tmp_path / "lake", local_run / "lake") == []
+    assert differences(tmp_path / "lake", local_run / "lake") == {}
     assert set(rows(tmp_path / "lake", "runs")["job"]) == {"ingest", *job_specs()}
     finish(start(SUBMIT, *cluster[0], "--", "report", "--lake", "lake", cwd=tmp_path))
     assert "<svg" in (tmp_path / "lake" / "report" / "report.html").read_text()
@@ -79,7 +79,7 @@ def test_results_survive_executors_killed_mid_job(local_run, cluster, tmp_path):
     finish(process)
     assert len(set(killed)) == len(jobs)
     assert len(rows(lake, "runs")) == len(rows(local_run / "lake", "runs")) + len(jobs)
-    assert differences(lake, local_run / "lake", jobs) == []
+    assert differences(lake, local_run / "lake", only=jobs) == {}
 
 
 @pytest.mark.deployment

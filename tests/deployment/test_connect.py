@@ -10,8 +10,8 @@ import pytest
 
 from markuplake.schemas.jobs import job_specs
 from tests.deployment import bundle
-from tests.deployment.lakes import differences
 from tests.deployment.servers import ROOT, connect_server, environment
+from tests.lakes import differences
 from tests.platform.projects import assert_tpsfe, rows, write_project
 from tests.pricing_to_market.panels import kernel_estimates, random_trade
 
@@ -70,7 +70,7 @@ def finished(local_run, server, tmp_path_factory):
 
 
 def test_the_bundles_tasks_give_the_local_results(finished, server, local_run):
-    assert differences(server[1], local_run / "lake") == []
+    assert differences(server[1], local_run / "lake") == {}
     runs = rows(server[1], "runs")
     ran, methods = list(runs["job"]), runs[runs["job"].isin(["nested_ces", "bundling"])]
     assert methods["started_at"].max() < methods["finished_at"].min()

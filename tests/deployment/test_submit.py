@@ -9,7 +9,7 @@ from zipfile import ZipFile
 import pytest
 
 from markuplake import MarkuplakeError
-from markuplake.lake.shipping import zip_package
+from markuplake.lake.jvm.shipping import zip_package
 from markuplake.submit import prepare
 from tests.deployment.servers import ROOT
 

@@ -1,5 +1,6 @@
 from collections import Counter
 
+import pyarrow as pa
 import pycountry
 import pytest
 from hypothesis import given
@@ -7,12 +8,12 @@ from hypothesis import strategies as st
 
 from markuplake.schemas.countries import country_code
 from markuplake.udfs.ingest.codes import CODE_CLASSES, HS_CLASSES, code_rule, product_rule
-from markuplake.udfs.ingest.patterns import classify
+from markuplake.udfs.ingest.patterns import classified
 from markuplake.udfs.ingest.words import are_iso_numbers, read_country, read_flows
 
 
 def kinds(classes, values):
-    return Counter(classify(classes, value) for value in values)
+    return Counter(classified(classes, pa.array(list(values))).to_pylist())
 
 
 def ids(*values, **keys):

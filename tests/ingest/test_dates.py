@@ -1,6 +1,7 @@
 from collections import Counter
 from datetime import date
 
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -22,7 +23,7 @@ WRITERS = [
 
 
 def read(*values, **keys):
-    texts = [Probe("date", "time").token(value) for value in values]
+    texts = Probe("date", "time").tokens(pa.array(list(values))).to_pylist()
     periods = read_dates(Counter(texts), **keys)
     return [periods.get(text) for text in texts]
 

@@ -159,7 +159,7 @@ def test_delta_and_catalog_tables(context, spark, tmp_path):
         run(context, b2b=Source(table="nowhere"))
 
 
-@pytest.mark.slow
+@pytest.mark.jvm
 def test_files_at_a_uri_are_fetched_by_spark(context, spark, tmp_path, monkeypatch):
     monkeypatch.setattr(remote, "FETCHED_BYTES", 200)
     write(tmp_path / "small.csv", HEADER + ",unit", "1,80620,DE,2005,1,1,千克", encoding="gb18030")
@@ -175,7 +175,7 @@ def test_files_at_a_uri_are_fetched_by_spark(context, spark, tmp_path, monkeypat
     assert source_fingerprints(sources, spark)["customs"]
 
 
-@pytest.mark.slow
+@pytest.mark.both
 def test_a_fault_found_on_an_executor_is_a_plain_message(context, tmp_path):
     path = write(tmp_path / "a.csv", HEADER, *["1,850440,DE,2005,1,1"] * 60_000)
     path.write_bytes(path.read_bytes() + b"\x81\n")

@@ -1,11 +1,19 @@
 from collections import Counter
 
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.udfs.ingest.numbers import AMBIGUOUS, NUMBER_CLASSES, parse_number, proofs
-from markuplake.udfs.ingest.patterns import OTHER, classify
+from markuplake.udfs.ingest.numbers import AMBIGUOUS, MISSING, NUMBER_CLASSES, parse_numbers, proofs
+from markuplake.udfs.ingest.patterns import OTHER, classified, matching
+
+
+def parse_number(text, mark="."):
+    """The number, None for a missing value, and otherwise "unreadable"."""
+    texts = pa.array([text or None], pa.string())
+    number = parse_numbers(texts, mark)[0].as_py()
+    return "unreadable" if number is None and text and not matching(MISSING, texts)[0] else number
 
 
 @st.composite
@@ -35,17 +43,10 @@ def test_every_float_survives_its_own_text(number):
     assert parse_number(repr(number).replace(".", ","), ",") == number
 
 
-def reading(text, mark):
-    try:
-        return parse_number(text, mark)
-    except ValueError:
-        return "unreadable"
-
-
 @given(st.one_of(written_numbers().map(lambda case: case[2]), st.text("0123.,-e ", min_size=1)))
 def test_a_class_says_truly_which_marks_read_a_value(text):
-    kind = classify(NUMBER_CLASSES, text)
-    by_mark = {mark: reading(text, mark) for mark in ".,"}
+    kind = classified(NUMBER_CLASSES, pa.array([text]))[0].as_py()
+    by_mark = {mark: parse_number(text, mark) for mark in ".,"}
     if proven := proofs(Counter([kind])):
         assert {mark for mark, number in by_mark.items() if number != "unreadable"} <= set(proven)
     elif kind not in AMBIGUOUS:
@@ -63,8 +64,7 @@ def test_missing_values_are_none(text):
     "text", ["5d", "0x10", "Infinity", "1e999", "#DIV/0!", "ca. 5", "12,34", "1.2.3", "(5", "5%"]
 )
 def test_anything_else_is_refused(text):
-    with pytest.raises(ValueError, match="not a number"):
-        parse_number(text)
+    assert parse_number(text) == "unreadable"
 
 
 def test_indian_grouping_and_full_width_digits():

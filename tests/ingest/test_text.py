@@ -5,14 +5,18 @@ import csv
 import gzip
 import io
 import lzma
+import random
+import re
 import unicodedata
 import zipfile
 
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.jobs.ingest.batches import request_for
+from markuplake.lake.sources.piece import tidy
 from markuplake.lake.sources.records import Dialect
 from markuplake.lake.sources.survey import survey
 from markuplake.lake.sources.text import scanned
@@ -125,15 +129,39 @@ def whole_form(path):
     return scanned(survey(request).pieces[0], request).form
 
 
-def test_clean_text_is_left_to_spark(tmp_path):
-    assert not whole_form(
-        write(tmp_path / "a.csv", *LINES, *FILLER, '1,2,DE,2005,1,1,"a, b"')
-    ).in_python
+def test_clean_text_is_plain(tmp_path):
+    assert whole_form(write(tmp_path / "a.csv", *LINES, *FILLER, '1,2,DE,2005,1,1,"a, b"')).plain
+
+
+@pytest.mark.parametrize("separator", ";|\t ¦")
+def test_many_records_split_as_each_does_alone(separator):
+    draw, dialect = random.Random(0), Dialect(separator)
+    fragments = [*'a1= "é', '""', '"x"', f'"x{separator}""y"', separator, separator]
+    records = ["".join(draw.choices(fragments, k=draw.randint(1, 6))) for _ in range(3000)]
+    lists, unclosed = dialect.split_all(pa.array(records))
+    assert [list(map(tidy, each)) for each in lists.to_pylist()] == list(
+        map(dialect.split, records)
+    )
+    assert list(unclosed) == [bool(re.fullmatch(dialect.unclosed, each)) for each in records]
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("size", [1, 7, 21, 22, 23, 500])
+def test_the_parts_of_a_file_hold_each_line_once(tmp_path, monkeypatch, end, size):
+    monkeypatch.setattr("markuplake.lake.sources.text._PART_BYTES", size)
+    lines = [HEADER, *(f"{firm},850440,DE,2005,1,1" for firm in range(12))]
+    path = tmp_path / "a.csv"
+    path.write_bytes(end.join(lines).encode())
+    request = request_for(CUSTOMS, source(path))
+    piece = scanned(survey(request).pieces[0], request)
+    parts = (piece.form.batches(piece, part) for part in range(piece.form.parts(piece)))
+    found = [line for part in parts for batch in part for line in batch["record"].to_pylist()]
+    assert list(filter(None, found)) == lines
 
 
 def test_what_lies_past_the_head_is_found(tmp_path):
     path = tmp_path / "a.csv"
-    assert whole_form(write(path, LINES[0], *FILLER, '1,2,DE,2005,1,1,"a', 'b"')).in_python
+    assert whole_form(write(path, LINES[0], *FILLER, '1,2,DE,2005,1,1,"a', 'b"')).plain is False
     assert (
         whole_form(write(path, LINES[0], *FILLER, LINES[1], encoding="cp1252")).encoding == "cp1252"
     )

@@ -9,8 +9,7 @@ from markuplake.jobs.nested_ces import nested_ces
 from markuplake.jobs.nested_ces.periods import read_periods
 from markuplake.schemas.errors import ConfigError, EmptySampleError, InputError, LimitError
 from markuplake.schemas.jobs.nested_ces.options import NestedCesOptions
-from markuplake.udfs import batches
-from markuplake.udfs.blocks import ROWS
+from markuplake.udfs import blocks
 from markuplake.udfs.flow import PASSED
 from markuplake.udfs.nested_ces.firm_blocks import firm_block
 from markuplake.udfs.nested_ces.market_blocks import market_block
@@ -155,14 +154,14 @@ def test_a_market_too_large_for_one_task_is_refused(monkeypatch):
     rows = [("tea", firm, product, 1, 1.0, 1.0, 4) for firm in "ab" for product in "xyz"]
     names = ["product_group", "firm_id", "product", "time", "value", "quantity", PASSED]
     records = pa.table(pd.DataFrame(rows, columns=names))
-    block = firm_block({ROWS: records}, ["tea"], 4, NestedCesOptions())
-    monkeypatch.setattr(batches, "MAX_GROUP_ROWS", 5)
+    block = firm_block(records, ["tea"], 4, NestedCesOptions())
+    monkeypatch.setattr(blocks, "MAX_GROUP_ROWS", 5)
     with pytest.raises(LimitError, match="One period of the product group 'tea'"):
         market_block(block.parts["for_markets"], ["tea"], 4, "mean")
 
 
 def test_a_group_with_too_many_firms_for_one_task_is_refused(spark, monkeypatch):
     rows = [("tea", firm, "x", year, 1.0, 1.0) for firm, year in (("a", "2004"), ("b", "2005"))]
-    monkeypatch.setattr(batches, "MAX_GROUP_ROWS", 1)
+    monkeypatch.setattr(blocks, "MAX_GROUP_ROWS", 1)
     with pytest.raises(LimitError, match="firms in the product group 'tea'"):
         nested_ces(spark.createDataFrame(rows, COLUMNS))

@@ -1,12 +1,13 @@
-"""Runs the command line, and kills it and its JVM once a given table has been written."""
+"""Runs the command line, and kills it and all that it started once a given table has been written."""
 
 import os
 import signal
 import sys
 
 from markuplake.cli import main
+from markuplake.lake.embedded.delta import EmbeddedDeltaTable
+from markuplake.lake.jvm.delta import SparkDeltaTable
 from markuplake.lake.store import writer
-from markuplake.lake.store.delta import DeltaTable
 
 
 def dying(write):
@@ -21,6 +22,7 @@ def dying(write):
 
 if __name__ == "__main__":
     writer._WRITES_AT_ONCE = 1
-    for name in ("replace", "replace_where", "append"):
-        setattr(DeltaTable, name, dying(getattr(DeltaTable, name)))
+    for kind in (EmbeddedDeltaTable, SparkDeltaTable):
+        for name in ("replace", "replace_partition", "append"):
+            setattr(kind, name, dying(getattr(kind, name)))
     main(sys.argv[2:])

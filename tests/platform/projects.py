@@ -8,7 +8,7 @@ import pytest
 import yaml
 from deltalake import DeltaTable
 
-from tests.conftest import QUICK_JVM
+from tests.conftest import JVM_SETTINGS, ON_JVM, OWN_TO_A_SESSION
 from tests.pricing_to_market.panels import kernel_estimates, random_trade
 
 QUICK = {"comparisons": False, "descriptives": False}
@@ -24,7 +24,7 @@ def write_project(folder, seed=0, jobs=None, **config):
         "lake": "lake",
         "inputs": {"customs": {"path": "exports.csv"}, "exchange_rates": {"path": "rates.csv"}},
         "jobs": {"pricing_to_market": QUICK} if jobs is None else jobs,
-        "spark": {"memory": "1g", "conf": {"spark.driver.extraJavaOptions": QUICK_JVM}},
+        "spark": {"memory": "1g", "conf": JVM_SETTINGS if ON_JVM else {}},
     } | config
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
     return folder / "config.yaml"
@@ -49,8 +49,8 @@ def assert_tpsfe(lake, seed):
 
 
 def start(*arguments, cwd=None, **environment):
-    """Starts Python with a Spark of its own, in a process group that can be killed as one."""
-    inherited = {k: v for k, v in os.environ.items() if not k.startswith("PYSPARK_")}
+    """Starts Python with an engine of its own, in a process group that can be killed as one."""
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(OWN_TO_A_SESSION)}
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,

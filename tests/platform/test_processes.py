@@ -1,5 +1,6 @@
 """Real processes: killed, run side by side, and installed from a wheel."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -57,7 +58,6 @@ def test_a_wheel_outside_the_checkout_gives_the_same_result(from_wheel, tmp_path
     }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("table", ["customs", *RESULTS, "sample_flow", "runs"])
 def test_a_killed_run_shows_the_last_results_and_the_next_repairs_it(tmp_path, cli, sql, table):
     lake = tmp_path / "lake"
@@ -78,7 +78,6 @@ def test_a_killed_run_shows_the_last_results_and_the_next_repairs_it(tmp_path, c
     assert len({run_id for name in RESULTS for run_id in rows(lake, name)["run_id"]}) == 1
 
 
-@pytest.mark.slow
 def test_two_runs_at_once_do_each_job_once(tmp_path):
     model = {"table": "customs", "formula": "log(value) ~ log(quantity)"}
     config = write_project(tmp_path)
@@ -104,7 +103,6 @@ cp -r small/lake after; exit $code
 """
 
 
-@pytest.mark.slow
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(tmp_path, cli, sql):
     private = ["unshare", "--map-root-user", "--mount"]
     if not shutil.which("unshare") or subprocess.run([*private, "true"]).returncode:
@@ -117,7 +115,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(tmp_path, cli, sql):
     done = subprocess.run(
         [*private, "sh", "-c", ON_A_FULL_DISK, "-", *run, "--job=pricing_to_market"],
         cwd=tmp_path,
-        env=environment(),
+        env=environment(MARKUPLAKE_ENGINE=os.environ["MARKUPLAKE_ENGINE"]),
         capture_output=True,
         text=True,
     )

@@ -84,7 +84,6 @@ def test_an_unchanged_run_writes_nothing_and_prints_the_estimates(project, cli):
     assert versions(project[-1]) == before
 
 
-@pytest.mark.slow
 def test_force_runs_the_named_job_again(project, cli):
     before = versions(project[-1])
     assert cli(*project, "--force", "--job", "regressions").code == 0
@@ -93,7 +92,6 @@ def test_force_runs_the_named_job_again(project, cli):
     assert "pricing_to_market_estimates" not in changed
 
 
-@pytest.mark.slow
 def test_a_changed_option_reruns_its_job_and_the_earlier_run_can_still_be_read(project, cli, sql):
     lake = project[-1]
     first = sql(lake, TPSFE)

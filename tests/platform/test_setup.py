@@ -7,7 +7,7 @@ import pytest
 
 from markuplake.failures import describe
 from markuplake.lake import machine
-from markuplake.lake.jars import Versions, cache_folder, find_jars
+from markuplake.lake.jvm.jars import Versions, cache_folder, find_jars
 from markuplake.schemas.errors import SetupError
 
 VERSIONS = Versions("4.2.0", "4.4.1")

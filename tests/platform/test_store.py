@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import pandas as pd
 import pytest
-from deltalake import write_deltalake
+from deltalake import DeltaTable, write_deltalake
 from pyspark.sql import functions as F
 
 from markuplake.lake.frames import from_rows
@@ -19,6 +19,7 @@ from markuplake.lake.store.writer import Writer
 from markuplake.schemas.common import SAMPLE_FLOW
 from markuplake.schemas.errors import LakeError
 from markuplake.schemas.table import Column, Table
+from tests.conftest import ON_JVM
 from tests.platform.projects import rows
 
 A, B = (Table(name, "It's a table", (Column("id", "bigint", "It's an id"),)) for name in "ab")
@@ -40,6 +41,7 @@ def seen(spark, location, *names):
     return [{row.run_id for row in lake.read(name).collect()} for name in names]
 
 
+@pytest.mark.both
 def test_a_failed_write_is_undone_and_an_unlogged_one_is_not_seen(spark, tmp_path):
     lake, good = Folder(tmp_path), spark.range(2)
     first = publish(spark, lake, "1", {A: good, B: good})
@@ -57,6 +59,7 @@ def test_a_failed_write_is_undone_and_an_unlogged_one_is_not_seen(spark, tmp_pat
     assert not Snapshot.open(spark, lake).is_intact(first)
 
 
+@pytest.mark.jvm
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["catalog", "uri"])
 def test_jobs_write_at_once_where_there_are_no_locks(spark, tmp_path, kind):
@@ -75,6 +78,7 @@ def test_jobs_write_at_once_where_there_are_no_locks(spark, tmp_path, kind):
     assert "It's a table" in {row.data_type for row in described}
 
 
+@pytest.mark.both
 def test_what_others_made_is_never_overwritten(spark, tmp_path):
     (tmp_path / "a").mkdir()
     (tmp_path / "a" / "notes.txt").write_text("mine")
@@ -82,8 +86,9 @@ def test_what_others_made_is_never_overwritten(spark, tmp_path):
     for table, kind in ((A, "folder"), (B, "table")):
         with pytest.raises(LakeError, match=f"{kind} named {table.name} that markuplake did not"):
             publish(spark, Folder(tmp_path), "1", {table: spark.range(1)})
-        with pytest.raises(LakeError, match="that markuplake did not create"):
-            publish(spark, Uri(f"file:{tmp_path}"), "1", {table: spark.range(1)})
+        if ON_JVM:
+            with pytest.raises(LakeError, match="that markuplake did not create"):
+                publish(spark, Uri(f"file:{tmp_path}"), "1", {table: spark.range(1)})
     assert [path.name for path in (tmp_path / "a").iterdir()] == ["notes.txt"]
     assert rows(tmp_path, "b")["id"].tolist() == [7]
 
@@ -98,9 +103,8 @@ def test_remains_of_killed_first_writes_are_taken_over_and_a_newer_format_is_ref
     publish(spark, lake, "1", {A: spark.range(3)})
     assert len(rows(tmp_path, "a")) == 3
 
-    spark.sql(
-        f"ALTER TABLE {lake.identifier('runs')} SET TBLPROPERTIES (markuplake.formatVersion = 99)"
-    )
+    newer = {"markuplake.formatVersion": "99"}
+    DeltaTable(tmp_path / "runs").alter.set_table_properties(newer, raise_if_not_exists=False)
     with pytest.raises(LakeError, match="Upgrade markuplake"):
         Snapshot.open(spark, lake)
 

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from markuplake.udfs.blocks import ROWS
+from markuplake.udfs.blocks import add_up
 from markuplake.udfs.flow import PASSED
 from markuplake.udfs.pricing_to_market.block import USABLE, FirstPass
 from markuplake.udfs.pricing_to_market.markets import Markets, Places
 from markuplake.udfs.pricing_to_market.models import Models, solutions
 from markuplake.udfs.pricing_to_market.samples import Samples
 from markuplake.udfs.regression import stream
-from markuplake.udfs.sums import add_up
 
 COUNTRIES = ["BR", "DE", "FR", "JP"]
 
@@ -68,7 +67,7 @@ def kernel_estimates(customs, rates, controls=(), split=None, cluster=None, bloc
 
     variety = customs.groupby(["firm_id", "product"]).ngroup()
     built = [
-        first_pass.build({ROWS: pa.table(rows.assign(**{PASSED: USABLE}))})
+        first_pass.build(pa.table(rows.assign(**{PASSED: USABLE})))
         for _, rows in customs.groupby(variety % blocks)
     ]
     totals = add_up(pair for block in built for pair in block.sums)

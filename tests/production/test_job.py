@@ -14,7 +14,7 @@ from markuplake.jobs.sample_flow import SampleFlow
 from markuplake.schemas.errors import ConfigError, EmptySampleError, InputError, LimitError
 from markuplake.schemas.jobs.production import SPEC, ProductionOptions
 from markuplake.simulate.production import COBB_DOUGLAS, TRANSLOG, Economy, simulate
-from markuplake.udfs import batches
+from markuplake.udfs import blocks
 from markuplake.udfs.production.procedure import draw_firms, fit_sector, markups, resample
 from tests.platform.conftest import cli, sql  # noqa: F401
 from tests.production.panels import product_options, product_panel
@@ -195,7 +195,7 @@ def test_input_tariffs_come_from_suppliers_where_not_given(spark):
 
 
 def test_a_sector_too_large_for_one_task_is_refused(spark, monkeypatch):
-    monkeypatch.setattr(batches, "MAX_GROUP_ROWS", 100)
+    monkeypatch.setattr(blocks, "MAX_GROUP_ROWS", 100)
     with pytest.raises(LimitError, match="The sector 'S01' has more than 100 rows"):
         production(spark.createDataFrame(small_accounts()), method="ols")
 

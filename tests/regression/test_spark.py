@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from markuplake.jobs import sums
+from markuplake.jobs import blocks
 from markuplake.jobs.quantiles import quantiles
 from markuplake.jobs.regression import Regression, distributed, regress
 from markuplake.schemas.errors import InputError, LimitError
@@ -41,8 +41,8 @@ def test_distributed_fit_agrees_with_pyfixest(frame, context, as_if_large, formu
 def test_overlapping_trimmed_samples(frame, context, request, monkeypatch, large):
     if large:
         request.getfixturevalue("as_if_large")
-        monkeypatch.setattr(sums, "_TWO_STAGES_FROM_ROWS", 0)
-        monkeypatch.setattr(sums, "_MERGING_TASKS", 2)
+        monkeypatch.setattr(blocks, "_MERGE_FROM_ROWS", 0)
+        monkeypatch.setattr(blocks, "_MERGING_TASKS", 2)
     formula = "y ~ x + log(w) | firm + year"
     samples = F.array(F.lit("all"), F.when(F.col("year") > 2003, "o'late"))
     fits = regress(frame, Regression.parse(formula, trim=0.05), context, samples)
@@ -72,7 +72,7 @@ def test_too_many_levels_is_refused(frame, context, as_if_large, monkeypatch):
         regress(frame, Regression.parse("y ~ x | firm + product"), context)
 
 
-def test_quantiles_are_exact_for_large_small_and_tied_groups(spark):
+def test_quantiles_are_exact_for_large_small_and_tied_groups(spark, context):
     index = F.col("id")
     group = F.when(index < 1, "one").when(index < 5, "few").when(index < 99, "tied")
     value = F.when(index.between(5, 98), index % 3).otherwise(F.sin(index))
@@ -80,7 +80,7 @@ def test_quantiles_are_exact_for_large_small_and_tied_groups(spark):
         group.otherwise("many").alias("g"), value.alias("v")
     )
     probabilities = [0, 0.03, 0.5, 2 / 3, 0.97, 1]
-    found = quantiles(rows, F.col("v"), probabilities, F.col("g"))
+    found = quantiles(rows, F.col("v"), probabilities, context, F.col("g"))
     for name, part in rows.toPandas().groupby("g"):
         assert found[name] == pytest.approx(np.quantile(part["v"], probabilities), abs=1e-14)
 

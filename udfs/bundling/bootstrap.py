@@ -5,7 +5,7 @@ the ownership and the firm type. So a resample is summed up by the number of row
 outcome in each such cell, and one pass over the firms gives these for every resample.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,14 +32,14 @@ def times_drawn(keys: Array, resamples: int) -> Array:
 
 
 def cell_sums(
-    batches: Iterable[pa.RecordBatch], cell: Sequence[str], resamples: int
+    rows: pa.Table, cell: Sequence[str], resamples: int
 ) -> Iterator[tuple[tuple[Any, ...], Array]]:
     """For each cell, its rows and its total outcome in every resample.
 
     A row of the input is one firm in one cell: its `key`, its `rows` and their `total`.
     """
     step = max(1, _DRAWS_AT_ONCE // resamples)
-    for batch in batches:
+    for batch in rows.sort_by([(name, "ascending") for name in cell]).to_batches():
         for start in range(0, batch.num_rows, step):
             firms = batch.slice(start, step).to_pandas()
             number = firms.groupby(list(cell), sort=False, dropna=False).ngroup().to_numpy()

@@ -1,6 +1,6 @@
 """Counts the product codes sold on the same occasion, without listing every pair of lines."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +10,12 @@ SCHEMA = "product string, other_product string, n bigint"
 _PAIRS_AT_ONCE = 4_000_000
 
 
-def count_pairs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def count_pairs(occasions: pa.Table) -> Iterator[pa.RecordBatch]:
     """Partial counts from the column `codes`, which lists each occasion's distinct codes.
 
     A code is also paired with itself, which counts its occasions.
     """
-    for batch in batches:
+    for batch in occasions.to_batches():
         sizes = batch["codes"].value_lengths().to_numpy().astype(np.int64)
         encoded = batch["codes"].flatten().dictionary_encode()
         names, position = np.unique(encoded.dictionary.to_pylist(), return_inverse=True)

@@ -1,6 +1,6 @@
 """A probit on counts of trials and successes, from sums that can be taken a block at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 
 from ...schemas.estimates import OK
 from ...schemas.jobs.bundling.tables import Status
-from ..batches import group_starts, whole_groups
+from ..codes import Runs, encode, order_by
 from ..regression import INTERCEPT, Fit
 from ..regression.fit import TOO_FEW_CLUSTERS, TOO_FEW_ROWS
 from ..regression.moments import Additive
@@ -32,7 +32,7 @@ class Sums(Additive):
 
 
 def block_sums(block: pa.Table, design: Array, coefficients: Array) -> Sums:
-    """From whole firms: firm_id, trials, successes, then the regressors.
+    """From whole firms, in order: firm_id, trials, successes, then the regressors.
 
     `design` turns the regressors, followed by a constant, into the ones that the coefficients fit.
     """
@@ -47,26 +47,22 @@ def block_sums(block: pa.Table, design: Array, coefficients: Array) -> Sums:
         total += count @ log_chance
         slope += count * ratio
         curvature += count * ratio * (ratio + index)
-    starts = np.flatnonzero(group_starts(block, ["firm_id"]))
+    starts = Runs(block["firm_id"].to_numpy()).starts
     scores = np.add.reduceat(x * slope[:, None], starts)
     information = x.T @ (x * curvature[:, None])
     return Sums(trials.sum(), len(starts), total, scores.sum(0), information, scores.T @ scores)
 
 
-def partition_sums(
-    batches: Iterable[pa.RecordBatch], design: Array, coefficients: Array
-) -> Iterator[tuple[None, Sums]]:
-    for block in whole_groups(batches, ["firm_id"]):
-        yield None, block_sums(block, design, coefficients)
+def by_firm(rows: pa.Table) -> pa.Table:
+    """The rows in order of their firms, with each id replaced by a number."""
+    firm = encode(rows["firm_id"])[0]
+    return rows.set_column(0, "firm_id", pa.array(firm)).take(order_by(firm)).combine_chunks()
 
 
-def fit_partition(
-    batches: Iterable[pa.RecordBatch], terms: Sequence[str]
-) -> Iterator[tuple[None, Fit]]:
+def fit_whole(rows: pa.Table, terms: Sequence[str]) -> dict[None, Fit]:
     """The whole fit, for a sample that one task holds."""
-    if held := list(batches):
-        block = pa.Table.from_batches(held).combine_chunks()
-        yield None, fit_probit(lambda design, at: block_sums(block, design, at), terms)
+    block = by_firm(rows)
+    return {None: fit_probit(lambda design, at: block_sums(block, design, at), terms)}
 
 
 def fit_probit(sums_at: Callable[[Array, Array], Sums], regressors: Sequence[str]) -> Fit:

@@ -3,7 +3,10 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from .patterns import OTHER, Classes, Rewrite, matches, rewrite
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .patterns import OTHER, Classes, Rewrite, matching, rewritten
 
 TOTAL = (
     r"(?i:(?:grand |sub[- ]?)?(?:total(?:s|es|e| general)?|totaal|summe|(?:ins)?gesamt)"
@@ -22,7 +25,7 @@ CODE_CLASSES: Classes = {
     "float": _FLOAT,
     "rounded": ROUNDED,
     "decimal": r"\d+[.,]\d+",
-    "belgian_vat": rf"(?=[Bb][Ee]|[01]\d{{3}}\.\d{{3}}\.){_VAT}",
+    "belgian_vat": (r"(?:[Bb][Ee]|[01]\d{3}\.\d{3}\.).*", _VAT),
     "null": _NULL,
     "NA": "NA",
     "total": TOTAL,
@@ -67,8 +70,9 @@ class CodeRule:
     """Whether the column has totals, masked codes and rounded ids to look for."""
     note: str | None = None
 
-    def apply(self, text: str) -> str | None:
-        return None if self.null and matches(self.null, text) else rewrite(self.rewrites, text)
+    def apply(self, texts: pa.Array) -> pa.Array:
+        codes = rewritten(self.rewrites, texts)
+        return pc.if_else(matching(self.null, texts), None, codes) if self.null else codes
 
 
 def code_rule(
@@ -78,9 +82,9 @@ def code_rule(
     rewrites: list[Rewrite] = []
     # Beside 10.1, the code 10.0 is no whole number that passed through a float.
     if "float" in kinds and "decimal" not in kinds:
-        rewrites.append((f"^{_FLOAT}$", "$1"))
+        rewrites.append((f"^{_FLOAT}$", r"\1"))
     if belgian_vat:
-        rewrites += [(f"^{_VAT}$", "$1$2$3"), (r"^(\d{9})$", "0$1")]
+        rewrites += [(f"^{_VAT}$", r"\1\2\3"), (r"^(\d{9})$", r"0\1")]
     names = kinds.get("name", 0) + kinds.get("two_letters", 0)
     is_named = may_be_named_total and 4 * names > sum(kinds.values())
     return CodeRule(
@@ -111,19 +115,20 @@ def product_rule(
     rewrites: list[Rewrite] = []
     if declared_hs:
         rewrites += [
-            (r"(?<=^\d{3}\.[1-9])$|(?<=^\d{4}\.[1-9])$", "0"),
-            (r"^(\d{3,4})\.0$|^(\d{5,})[.,]0+$", "$1$2"),
-            (r"(?<=\d)[. -](?=\d)", ""),
-            (r"^((?:\d\d){1,4}\d)$", "0$1"),
+            (r"^(\d{3,4}\.[1-9])$", r"\10"),
+            (r"^(\d{3,4})\.0$|^(\d{5,})[.,]0+$", r"\1\2"),
+            # Twice, since two matches cannot share the digit between them.
+            *[(r"(\d)[. -](\d)", r"\1\2")] * 2,
+            (r"^((?:\d\d){1,4}\d)$", r"0\1"),
         ]
     else:
         if any(f"dotted{n}" in shapes for n in HS_LENGTHS):
-            rewrites += [(r"^(\d{3}\.\d\d)$", "0$1"), (f"^{_DOTTED}$", "$1$2$3$4")]
+            rewrites += [(r"^(\d{3}\.\d\d)$", r"0\1"), (f"^{_DOTTED}$", r"\1\2\3\4")]
         if "float" in kinds:
-            rewrites.append((r"^(\d{5,})[.,]0+$" if "decimal" in kinds else f"^{_FLOAT}$", "$1"))
+            rewrites.append((r"^(\d{5,})[.,]0+$" if "decimal" in kinds else f"^{_FLOAT}$", r"\1"))
         for n in hs_lengths(shapes, known_lengths, barcodes):
             if f"short{n}" in shapes or f"odd{n}" in shapes:
-                rewrites.append((rf"^(\d{{{n - 1}}})$", "0$1"))
+                rewrites.append((rf"^(\d{{{n - 1}}})$", r"0\1"))
     restyled = any(rule not in plain.rewrites for rule in rewrites)
     return CodeRule(
         tuple(rewrites),

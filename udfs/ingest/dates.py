@@ -15,7 +15,7 @@ YEARS = range(1800, 2200)
 STRAY_SHARE = 0.01
 """Values that contradict the rest of their column are rejected up to this share, then an error."""
 
-WITHOUT_TIME: Rewrite = (r"(?:[T ]+|(?<=\d{4}):)\d\d?:\d\d.*$|(?<=^\d{5})[.,]\d+$", "")
+WITHOUT_TIME: Rewrite = (r"(?:[T ]+|(\d{4}):)\d\d?:\d\d.*$|^(\d{5})[.,]\d+$", r"\1\2")
 
 # Within these years no serial number is both Excel's and Stata's.
 _SERIAL_YEARS = range(1970, 2030)

@@ -1,12 +1,14 @@
 """Numbers as spreadsheets, accountants and statistical packages write them."""
 
-import math
 from collections.abc import Mapping
 
-from .patterns import Classes, Rewrite, matches, rewrite
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .patterns import Classes, Rewrite, matching, rewritten
 
 MISSING = r"(?i:n/?a|n\.a\.|n\.d\.|nan|null|none|#n/a|<na>)|\.{1,3}|\.[a-z]|[-–—:]|\\N"
-FULL_WIDTH = ("０１２３４５６７８９．，－−–＋", "0123456789.,---+")
+_FULL_WIDTH = ("０１２３４５６７８９．，－−–＋", "0123456789.,---+")
 
 _SPACES = " \u00a0\u202f\u2009'’"
 _CURRENCIES = "$€£¥￥"
@@ -25,7 +27,7 @@ def readable(mark: str) -> str:
     digit, first = "[0-9０-９]", "[1-9１-９]"
     point, group = f"[{_MARKS[mark]}]", f"[{_MARKS[_OTHER_MARK[mark]]}{_SPACES}]"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
-    whole = f"(?:{digit}++|{first}{digit}{{0,2}}(?:{group}{digit}{{3}})+{indian})"
+    whole = f"(?:{digit}+|{first}{digit}{{0,2}}(?:{group}{digit}{{3}})+{indian})"
     digits = f"(?:{whole}(?:{point}{digit}*)?|{point}{digit}+){_EXPONENT}"
     symbol, minus = f"[{_CURRENCIES}]", "[-－−–]"
     amount = f"(?:{symbol}[ \u00a0]?{digits}|{digits}(?:[ \u00a0]?{symbol})?)"
@@ -33,15 +35,16 @@ def readable(mark: str) -> str:
 
 
 def to_plain(mark: str) -> list[Rewrite]:
-    """Turns a readable number, in narrow characters, into one that any language converts."""
+    """Turns a readable number into one that Arrow converts."""
     return [
+        *zip(*_FULL_WIDTH, strict=True),
         (f"[{_OTHER_MARK[mark]}{_SPACES}{_CURRENCIES}]", ""),
-        (r"^\((.*)\)$|^(.*)-$", "-$1$2"),
+        (r"^\((.*)\)$|^(.*)-$", r"-\1\2"),
         (",", "."),
     ]
 
 
-# Commonest first, since Spark tries them in turn on every value.
+# Commonest first, since they are tried in turn on every value.
 NUMBER_CLASSES: Classes = {
     "whole": r"-?(?:0|[1-9]\d{0,17})",
     "point_or_group": r"-?[1-9]\d{0,2}\.\d{3}",
@@ -51,8 +54,8 @@ NUMBER_CLASSES: Classes = {
     "missing": MISSING,
     "code": r"\d+",
     "point_code": r"0\d+\.\d+",
-    "dressed_whole": f"(?!.*[.,．，])(?:{readable('.')})",
-    "dressed_either": rf"(?=(?:{readable('.')})$)(?:{readable(',')})",
+    "dressed_whole": ("[^.,．，]*", readable(".")),
+    "dressed_either": (readable("."), readable(",")),
     "dressed_point": readable("."),
     "dressed_comma": readable(","),
 }
@@ -67,13 +70,17 @@ def proofs(kinds: Mapping[str, int]) -> dict[str, int]:
     return {mark: count for mark, count in counts.items() if count}
 
 
-def parse_number(text: str, mark: str = ".") -> float | None:
-    """The number, or None for a missing value. Raises ValueError for anything else."""
-    if not text or matches(MISSING, text):
-        return None
-    if matches(readable(mark), text):
-        narrow = text.translate(str.maketrans(*FULL_WIDTH))
-        number = float(rewrite(to_plain(mark), narrow))
-        if math.isfinite(number):
-            return number
-    raise ValueError(f"{text!r} is not a number")
+def parse_numbers(texts: pa.Array, mark: str = ".", all_plain: bool = False) -> pa.Array:
+    """Each value as a finite number, or null. `all_plain` vouches that Arrow converts them all."""
+    if not all_plain:
+        is_plain = matching(plain(mark), texts)
+        dressed = texts.filter(~is_plain)
+        dressed = pc.if_else(matching(readable(mark), dressed), dressed, None)
+        texts = pc.replace_with_mask(
+            texts if mark == "." else pc.replace_substring(texts, ",", "."),
+            pa.array(~is_plain),
+            rewritten(to_plain(mark), dressed),
+        )
+        texts = pc.ascii_ltrim(texts, "+")
+    numbers = texts.cast(pa.float64())
+    return pc.if_else(pc.is_finite(numbers), numbers, None)

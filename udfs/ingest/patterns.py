@@ -1,35 +1,60 @@
-"""Regular expressions in the syntax that Python and Java share.
+"""Regular expressions on Arrow arrays of text.
 
-A parser is written once as patterns: Python applies them to a file's first rows, Spark to all.
+The patterns are in RE2's syntax, which has no look-around, and takes linear time on any input.
 """
 
 import re
-from collections.abc import Iterable, Mapping
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
 
-Classes = Mapping[str, str]
-"""Kinds of value by their pattern. A value is of the first kind that matches all of it."""
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Classes = Mapping[str, str | tuple[str, ...]]
+"""Kinds of value, each with the pattern or patterns that match all of it. The first kind counts."""
 
 Rewrite = tuple[str, str]
-"""A pattern and its replacement, in which `$1` is the first group."""
+r"""A pattern and its replacement, in which `\1` is the first group. Groups have one digit."""
 
 OTHER = "other"
 
 
-@cache
-def _compiled(pattern: str) -> re.Pattern[str]:
-    return re.compile(pattern, re.ASCII)
-
-
 def matches(pattern: str, text: str) -> bool:
-    return _compiled(pattern).fullmatch(text) is not None
+    """As `matching`, for one value."""
+    return re.fullmatch(pattern, text, re.ASCII) is not None
 
 
-def classify(classes: Classes, text: str) -> str:
-    return next((kind for kind, pattern in classes.items() if matches(pattern, text)), OTHER)
+def matching(pattern: str, texts: pa.Array) -> NDArray[np.bool_]:
+    """Whether the pattern matches the whole of each value. It does not match a null."""
+    return is_true(pc.match_substring_regex(texts, rf"\A(?:{pattern})\z"))
 
 
-def rewrite(rewrites: Iterable[Rewrite], text: str) -> str:
+def is_true(flags: pa.Array) -> NDArray[np.bool_]:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def classified(classes: Classes, texts: pa.Array) -> pa.Array:
+    """The kind of each value."""
+    kinds, left = np.full(len(texts), len(classes)), np.arange(len(texts))
+    for number, patterns in enumerate(classes.values()):
+        if not len(left):
+            break
+        each = [patterns] if isinstance(patterns, str) else patterns
+        found = np.logical_and.reduce([matching(pattern, texts) for pattern in each])
+        if found.any():
+            kinds[left[found]] = number
+            left, texts = left[~found], texts.filter(~found)
+    return pa.array([*classes, OTHER]).take(kinds)
+
+
+def rewritten(rewrites: Iterable[Rewrite], texts: pa.Array) -> pa.Array:
     for pattern, replacement in rewrites:
-        text = _compiled(pattern).sub(re.sub(r"\$(\d)", r"\\g<\1>", replacement), text)
-    return text
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return texts
+
+
+def per_distinct(texts: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """The conversion of each value, computed once for equal ones. Nulls stay null."""
+    encoded = texts.dictionary_encode()
+    return convert(encoded.dictionary).take(encoded.indices)

@@ -33,7 +33,7 @@ class Conventions:
 class NumberRule:
     mark: str
     plain: bool
-    """Whether Spark's own conversion reads every value."""
+    """Whether Arrow's own conversion reads every value."""
 
 
 @dataclass

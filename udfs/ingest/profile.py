@@ -3,15 +3,25 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal, NamedTuple
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...schemas.errors import LimitError
+from ...schemas.inputs import FAULT
 from ...schemas.table import Table
 from .binding import time_columns
 from .codes import CODE_CLASSES, HS_CLASSES
 from .dates import WITHOUT_TIME
 from .numbers import NUMBER_CLASSES
-from .patterns import Classes, classify, rewrite
+from .patterns import Classes, classified, rewritten
+from .typed import as_text
 
+MOST_DISTINCT = 500_000
+"""The most dates, countries and flows in one table, since each is parsed on the driver."""
 PRODUCT_COLUMNS = ("product", "old_product", "new_product")
 WORD_COLUMNS = ("country", "flow", "rauch", "differentiation")
 CLASSES: dict[str, Classes] = {"number": NUMBER_CLASSES, "code": CODE_CLASSES, "hs": HS_CLASSES}
@@ -25,10 +35,24 @@ class Probe(NamedTuple):
     column: str
     kind: Literal["number", "code", "hs", "word", "time"]
 
-    def token(self, text: str) -> str:
+    def tokens(self, texts: pa.Array) -> pa.Array:
         if self.kind in CLASSES:
-            return classify(CLASSES[self.kind], text)
-        return rewrite([WITHOUT_TIME], text) if self.kind == "time" else text
+            return classified(CLASSES[self.kind], texts)
+        return rewritten([WITHOUT_TIME], texts) if self.kind == "time" else texts
+
+
+@dataclass(frozen=True, slots=True)
+class Tally:
+    """How many values have a token, and one of them."""
+
+    count: int
+    example: str
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.count + other.count, min(self.example, other.example))
+
+
+Tallies = Iterable[tuple[tuple[Probe, str], Tally]]
 
 
 @dataclass(frozen=True)
@@ -36,6 +60,13 @@ class Profile:
     counts: Mapping[Probe, Mapping[str, int]]
     example: Callable[[Probe, str], str]
     """A value that was counted under a token."""
+
+    @classmethod
+    def of(cls, found: Mapping[tuple[Probe, str], Tally], probes: Iterable[Probe]) -> "Profile":
+        counts: dict[Probe, Counter[str]] = {probe: Counter() for probe in probes}
+        for (probe, token), tally in found.items():
+            counts[probe][token] = tally.count
+        return cls(counts, lambda probe, token: found[probe, token].example)
 
 
 def probes_for(
@@ -62,14 +93,42 @@ def probes_for(
     return probes
 
 
-def profile_records(records: Sequence[Record], probes: Iterable[Probe]) -> Profile:
-    counts: dict[Probe, Counter[str]] = {}
-    examples: dict[tuple[Probe, str], str] = {}
+def tallies(columns: Mapping[str, pa.Array], probes: Iterable[Probe]) -> Tallies:
+    """Of the rows whose records could be split."""
+    faults = columns.get(FAULT)
+    is_whole = faults.is_null() if faults is not None and faults.null_count < len(faults) else None
     for probe in probes:
-        counts[probe] = Counter()
-        for text, count in Counter(record[probe.column] for record in records).items():
-            if text:
-                token = probe.token(text)
-                counts[probe][token] += count
-                examples.setdefault((probe, token), text)
-    return Profile(counts, lambda probe, token: examples[probe, token])
+        values = columns[probe.column]
+        counted = (values if is_whole is None else values.filter(is_whole)).value_counts()
+        texts = as_text(counted.field("values"))
+        given = pc.not_equal(texts, "")
+        texts, counts = texts.filter(given), counted.field("counts").filter(given).to_numpy()
+        encoded = probe.tokens(texts).dictionary_encode()
+        token = encoded.indices.to_numpy()
+        examples = texts.take(np.unique(token, return_index=True)[1]).to_pylist()
+        totals = np.bincount(token, counts).astype(np.int64).tolist()
+        for name, total, example in zip(
+            encoded.dictionary.to_pylist(), totals, examples, strict=True
+        ):
+            yield (probe, name), Tally(total, example)
+
+
+def merged_tallies(parts: Iterable[Tallies], name: str) -> dict[tuple[Probe, str], Tally]:
+    """The totals over parts of the files with this name, unless they have too many words."""
+    found: dict[tuple[Probe, str], Tally] = {}
+    for key, tally in chain.from_iterable(parts):
+        found[key] = found[key] + tally if key in found else tally
+        if len(found) > MOST_DISTINCT:
+            column = Counter(probe for probe, _ in found).most_common(1)[0][0].column
+            raise LimitError(
+                f"{name}: {column} has over {MOST_DISTINCT:,} different values, which is the "
+                "limit. Check that the right column is mapped to it."
+            )
+    return found
+
+
+def profile_records(records: Sequence[Record], probes: Sequence[Probe]) -> Profile:
+    """The profile of a file's first rows."""
+    names = {probe.column for probe in probes}
+    columns = {name: pa.array([row[name] for row in records], pa.string()) for name in names}
+    return Profile.of(dict(tallies(columns, probes)), probes)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ...schemas.estimates import Estimate
 from ...schemas.jobs.nested_ces.options import NestedCesOptions
-from ..blocks import ROWS, Addressed, Block, Tables
+from ..blocks import Block, Keyed, Tables
 from ..codes import Codes, Runs, encode, hashes, is_given, mixed
 from ..flow import PASSED, RECORDS, furthest, reaching
 from .elasticity import Floats
@@ -47,10 +47,9 @@ class Sales:
 
 
 def firm_block(
-    tables: Tables, groups: Sequence[str], rules: int, options: NestedCesOptions
+    records: pa.Table, groups: Sequence[str], rules: int, options: NestedCesOptions
 ) -> Block:
     """From records that have `PASSED`, the number of the `rules` that they meet."""
-    records = tables[ROWS]
     passed = records[PASSED].to_numpy()
     usable = passed == rules
     products, summed = Products.of(records if usable.all() else records.filter(usable), groups)
@@ -98,26 +97,26 @@ def firm_block(
     return Block(parts, sums.items())
 
 
-def by_market(tables: Tables) -> Addressed:
+def by_market(tables: Tables) -> Iterator[Keyed]:
     for name, table in tables.items():
-        yield name, table, mixed(table["firm" if name == "stages" else "market"].to_numpy())
+        yield Keyed(table, mixed(table["firm" if name == "stages" else "market"].to_numpy()), name)
 
 
-def by_group(firms: Firms, moments: pd.DataFrame, markets: pd.DataFrame) -> Addressed:
+def by_group(firms: Firms, moments: pd.DataFrame, markets: pd.DataFrame) -> Iterator[Keyed]:
     """One row a firm, with the sums of both steps."""
     own = markets.reindex(firms.panel["market"])
     is_reference = (own["reference"].to_numpy() == firms.keys) & own["has_reference"].to_numpy()
     firm = firms.panel["firm"].to_numpy()
     sums = instrument_sums(firms.panel, own[CHANGES].to_numpy(), is_reference, firm, len(moments))
-    yield ROWS, pa.table({"group": firms.group, **moments, **sums}), mixed(firms.group)
+    yield Keyed(pa.table({"group": firms.group, **moments, **sums}), mixed(firms.group))
 
 
 def estimate_groups(
-    tables: Tables, markets: pd.DataFrame, groups: Sequence[str], options: NestedCesOptions
+    table: pa.Table, markets: pd.DataFrame, groups: Sequence[str], options: NestedCesOptions
 ) -> Iterator[tuple[str, list[Estimate]]]:
     """Given all firms of some groups."""
     shared = markets[markets["has_reference"] & (markets["firm_rows"] > 0)][FIRM_SUMS]
     periods = dict(list(shared.groupby(group_of(shared.index.to_numpy()))))
-    for group, firms in tables[ROWS].to_pandas().groupby("group"):
+    for group, firms in table.to_pandas().groupby("group"):
         name = groups[group]
         yield name, estimate_group(name, firms, periods.get(group, shared[:0]), options)

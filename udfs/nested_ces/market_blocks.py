@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..batches import check_group_size
-from ..blocks import Block, Tables
+from ..blocks import Block, Tables, check_group_size
 from ..codes import Runs, encode, hashes, order_by
 from ..flow import count_firms
 from . import decomposition, size_tables, summary

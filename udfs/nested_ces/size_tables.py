@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..blocks import Pairs
 from ..codes import Codes, Runs, order_by
-from ..sums import Pairs
 from .elasticity import Floats
 
 FIRM_COUNT = "firm_count"

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ...schemas.estimates import OK
+from ..blocks import Pairs
 from ..codes import Groups, Runs
-from ..sums import Pairs
 from .elasticity import Floats
 from .firms import CHANGES
 

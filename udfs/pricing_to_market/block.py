@@ -1,6 +1,6 @@
 """All that the job does with a block of whole firm-products on its first pass."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas.estimates import POOLED
-from .. import sums
-from ..blocks import ROWS, Addressed, Block, Tables
+from ..blocks import Block, Keyed, Pairs, Tables
 from ..codes import encode, hashes, is_given
 from ..flow import PASSED, count_firms, furthest, reaching
 from . import descriptives
@@ -32,9 +31,9 @@ class FirstPass:
     threshold: float
     describe: bool
 
-    def build(self, tables: Tables) -> Block:
+    def build(self, rows: pa.Table) -> Block:
         """The rows have `PASSED`, the variety, country, year, value, quantity and the labels."""
-        rows, places = tables[ROWS], self.places
+        places = self.places
         passed = rows[PASSED].to_numpy()
         usable = passed == USABLE
         unusable = rows.filter(pa.array(~usable))
@@ -76,11 +75,11 @@ class FirstPass:
             parts["firms"] |= by_firm
         return Block(parts, totals)
 
-    def count_firms(self, tables: Tables) -> sums.Pairs:
+    def count_firms(self, tables: Tables) -> Pairs:
         """For the part `firms`, once each firm's rows are together."""
         yield "firms", count_firms(tables["stages"], IDENTIFYING)
         yield from descriptives.firm_sums(tables, self.places)
 
 
-def by_firm(tables: Tables) -> Addressed:
-    return ((name, table, table["firm"].to_numpy()) for name, table in tables.items())
+def by_firm(tables: Tables) -> Iterator[Keyed]:
+    return (Keyed(table, table["firm"].to_numpy(), name) for name, table in tables.items())

@@ -1,6 +1,5 @@
 """The pandas functions that Spark calls, each on one group of rows."""
 
-import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,18 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ...schemas.jobs.production import ProductionOptions
-from ..regression import Regression, regress_arrays
+from ..regression import Fit, Regression, regress_arrays
+from .fit import SectorFit
 from .markups import firm_markups, net_output, product_markups
 from .panel import arranged, is_text
 from .procedure import Fits, draw_firms, fit_sector, refit_sector, replicate_regressions, resample
 from .reform import for_analysis
-
-RESULT = "result binary"
-"""The schema of a task that returns a small Python object to the driver."""
-
-
-def _result(value: object) -> pd.DataFrame:
-    return pd.DataFrame({"result": [pickle.dumps(value)]})
 
 
 def _plain(rows: pd.DataFrame) -> pd.DataFrame:
@@ -30,8 +23,8 @@ def _sector(rows: pd.DataFrame) -> str:
     return rows["sector"].iloc[0]
 
 
-def fit(options: ProductionOptions, panel: pd.DataFrame) -> pd.DataFrame:
-    return _result({_sector(panel): fit_sector(arranged(panel), options)})
+def fit(options: ProductionOptions, panel: pd.DataFrame) -> Fits:
+    return {_sector(panel): fit_sector(arranged(panel), options)}
 
 
 def add_net_output(options: ProductionOptions, fits: Fits, panel: pd.DataFrame) -> pd.DataFrame:
@@ -50,9 +43,9 @@ def add_analysis(options: ProductionOptions, rows: pd.DataFrame) -> pd.DataFrame
     return _plain(for_analysis(arranged(rows), options))
 
 
-def regress(models: Mapping[str, Regression], rows: pd.DataFrame) -> pd.DataFrame:
+def regress(models: Mapping[str, Regression], rows: pd.DataFrame) -> dict[str, Fit]:
     rows = arranged(rows)
-    return _result({model: regress_arrays(rows, each) for model, each in models.items()})
+    return {model: regress_arrays(rows, each) for model, each in models.items()}
 
 
 @dataclass(frozen=True)
@@ -69,11 +62,11 @@ class Draws:
 
 def refit(
     options: ProductionOptions, fits: Fits, draws: Draws, panel: pd.DataFrame
-) -> pd.DataFrame:
+) -> dict[tuple[int, str], SectorFit]:
     """One sector's production function in each replication of a batch."""
     sector, replications = _sector(panel), draws.batches[panel["batch"].iloc[0]]
     found = refit_sector(arranged(panel), options, fits[sector], map(draws.times, replications))
-    return _result({(r, sector): fit for r, fit in zip(replications, found, strict=True)})
+    return {(r, sector): fit for r, fit in zip(replications, found, strict=True)}
 
 
 def reregress(
@@ -82,11 +75,11 @@ def reregress(
     models: Mapping[str, Regression],
     draws: Draws,
     panel: pd.DataFrame,
-) -> pd.DataFrame:
+) -> dict[int, dict[str, list[float]]]:
     """Allocations, markups and regressions, over all sectors, in each replication of a batch."""
     replications, panel = draws.batches[panel["batch"].iloc[0]], arranged(panel)
     found = {}
     for replication in replications:
         drawn = resample(panel, draws.times(replication))
         found[replication] = replicate_regressions(drawn, options, fits[replication], models)
-    return _result(found)
+    return found

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..blocks import ROWS, Addressed, Block, Tables
+from ..blocks import ROWS, Block, Keyed
 from ..codes import Runs, encode, hashes, order_by
 from .absorb import Absorber, Rows, Tally
 from .arrays import regress_rows, with_constant
@@ -82,22 +82,22 @@ def trimmed(table: pa.Table, terms: Sequence[int], cuts: Mapping[Any, Sequence[f
     return surveyed(table.filter(kept))
 
 
-def by_sample(table: pa.Table) -> Addressed:
+def by_sample(table: pa.Table) -> Iterator[Keyed]:
     codes, names = encode(table["sample"])
-    yield ROWS, table, hashes(names)[codes]
+    yield Keyed(table, hashes(names)[codes])
 
 
-def by_column(table: pa.Table, name: str) -> Addressed:
-    yield ROWS, table, table[name].to_numpy()
+def by_column(table: pa.Table, name: str) -> Iterator[Keyed]:
+    yield Keyed(table, table[name].to_numpy())
 
 
-def rejoined(tables: Tables) -> Block:
-    return Block({ROWS: tables[ROWS].combine_chunks()})
+def rejoined(table: pa.Table) -> Block:
+    return Block({ROWS: table.combine_chunks()})
 
 
-def fit_whole(tables: Tables, regression: Regression) -> Iterator[tuple[str, Fit]]:
+def fit_whole(table: pa.Table, regression: Regression) -> Iterator[tuple[str, Fit]]:
     """Fits each sample, given all of its rows."""
-    return ((name, regress_rows(rows, regression)) for name, rows in samples(tables[ROWS]))
+    return ((name, regress_rows(rows, regression)) for name, rows in samples(table))
 
 
 def tallies(
@@ -126,7 +126,7 @@ def row_meats(blocks: Withins, solutions: Solutions) -> Meats:
     return (((sample, 0), Meat.of(pulls)) for sample, pulls, _ in _scores(blocks, solutions))
 
 
-def partial_cluster_scores(blocks: Withins, solutions: Solutions) -> Addressed:
+def partial_cluster_scores(blocks: Withins, solutions: Solutions) -> Iterator[Keyed]:
     """A block's scores `s0…`, summed by `_CLUSTER_KEYS`."""
     tables = []
     for sample, pulls, clusters in _scores(blocks, solutions):
@@ -136,12 +136,11 @@ def partial_cluster_scores(blocks: Withins, solutions: Solutions) -> Addressed:
             tables.append(pa.table([*labels, keys, *sums], names))
     if tables:
         table = pa.concat_tables(tables)
-        yield ROWS, table, table["cluster"].to_numpy()
+        yield Keyed(table, table["cluster"].to_numpy())
 
 
-def cluster_meats(tables: Tables) -> Meats:
+def cluster_meats(table: pa.Table) -> Meats:
     """Completes the sums of `partial_cluster_scores`, given all of some clusters' rows."""
-    table = tables[ROWS]
     sample, way, cluster = (table[name].to_numpy() for name in _CLUSTER_KEYS)
     cluster = pd.factorize(cluster)[0]
     order = order_by(sample, way, cluster)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from pyspark.sql import functions as F
 
+from markuplake.lake.columns import divide
 from markuplake.report.content import Figure, Grid, Section
 from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
@@ -75,7 +76,7 @@ def _discounts(source: Source) -> Figure:
     price = F.try_element_at("prices", "key")
     rows = bundles.where("value > 0").select(
         "firm_id",
-        (100 * F.try_divide("value", F.col("value") + price)).alias("discount"),
+        (100 * divide("value", F.col("value") + price)).alias("discount"),
         (price * F.try_element_at("occasions", "key")).alias("value"),
     )
     return source.histogram(

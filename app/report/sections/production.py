@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from markuplake.lake.columns import divide
 from markuplake.report import charts
 from markuplake.report.content import Figure, Grid, Section
 from markuplake.report.estimates import Estimates
@@ -77,7 +78,7 @@ def _within_products(source: Source, markups: DataFrame) -> Iterator[Figure]:
     if source.options["method"] != "dgkp":
         return
     logs = {
-        "quantity": F.log(F.try_divide("revenue", "price")),
+        "quantity": F.log(divide("revenue", "price")),
         "cost": F.log("marginal_cost"),
         "log_markup": F.log("markup"),
     }
@@ -88,7 +89,7 @@ def _within_products(source: Source, markups: DataFrame) -> Iterator[Figure]:
     yield source.binned_means(
         "Markups and costs by output", rows, ("Log quantity", F.col("quantity")), means, "Log", note
     )
-    share = F.try_divide("revenue", F.sum("revenue").over(Window.partitionBy("firm_id", "year")))
+    share = divide("revenue", F.sum("revenue").over(Window.partitionBy("firm_id", "year")))
     several = rows.withColumn("share", share).where("n_products > 1")
     yield source.binned_means(
         "Markups and costs across a firm's products",

@@ -1,7 +1,5 @@
 """Whether large firms are large suppliers (A.1), and whether ranks last (online appendix 1.4)."""
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -9,12 +7,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from ....schemas.estimates import OK, POOLED, Estimate
-from ....udfs.batches import whole_groups
+from ....udfs.blocks import Pairs
 from ....udfs.network import ranks
 from ....udfs.regression.fit import TOO_FEW_ROWS
-from ....udfs.sums import Pairs
 from ...context import Context
-from ...sums import sum_over
+from ...frames import percentiles
 from ..flow import Flow
 from ..model import Model
 from ..shares import Network
@@ -29,16 +26,17 @@ def size_correlations(model: Model, context: Context) -> list[Estimate]:
     firms = model.solution.baseline.firms
     sector, sales = firms.sector, firms.sales
 
-    def correlate(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for rows in whole_groups(batches, ["buyer"]):
-            seller, buyer, value = (np.asarray(column) for column in rows.columns)
-            links = {"buyer": buyer, "buyer_sector": sector[buyer], "sector": sector[seller]}
-            links |= {"value": value, "seller_sales": sales[seller]}
-            found = ranks.size_correlations(pd.DataFrame(links)).astype(float)
-            yield pa.RecordBatch.from_pandas(found, preserve_index=False)
+    def correlate(rows: pa.Table) -> pd.DataFrame:
+        seller, buyer, value = (np.asarray(column) for column in rows.columns)
+        links = {"buyer": buyer, "buyer_sector": sector[buyer], "sector": sector[seller]}
+        links |= {"value": value, "seller_sales": sales[seller]}
+        return ranks.size_correlations(pd.DataFrame(links)).astype(float)
 
     schema = ", ".join(f"{name} double" for name in ("buyer_sector", "sector", *_TERMS))
-    found = model.links.select("seller", "buyer", "value").mapInArrow(correlate, schema)
+    links = model.links.select("seller", "buyer", "value")
+    found = context.group(links, ["buyer"], rows=model.link_count, what="One buyer").map(
+        correlate, schema
+    )
     found = context.materialise(found)
     by_buyer = found.where(F.col("sector").isNull()).select(F.lit(POOLED).alias("sample"), *_TERMS)
     by_sectors = (
@@ -71,7 +69,7 @@ def size_correlations(model: Model, context: Context) -> list[Estimate]:
 
 
 def _summary(term: str) -> Column:
-    quartiles = F.percentile(term, [0.25, 0.5, 0.75])
+    quartiles = percentiles(term, [0.25, 0.5, 0.75])
     return F.struct(
         *(quartiles[n].alias(name) for n, name in enumerate(("p25", "median", "p75"))),
         F.avg((F.col(term) <= 0).cast("double")).alias("share_not_positive"),
@@ -88,13 +86,13 @@ def persistence(network: Network, flow: Flow, context: Context) -> list[Estimate
     of_firms = _members(network.firms.where(F.col("year").isin(*years)), None, "firm_id", "sales")
     of_pairs = _members(network.links, "buyer_id", "seller_id", "value")
 
-    def count(batches: Iterable[pa.RecordBatch]) -> Pairs:
-        for rows in whole_groups(batches, ["market"]):
-            for of_buyer, part in rows.to_pandas().groupby("of_buyer"):
-                yield bool(of_buyer), ranks.transitions(part, len(years)).moves.to_numpy()
+    def count(rows: pd.DataFrame) -> Pairs:
+        for of_buyer, part in rows.groupby("of_buyer"):
+            yield bool(of_buyer), ranks.transitions(part, len(years)).moves.to_numpy()
 
-    members = of_firms.union(of_pairs).repartition("market").sortWithinPartitions("market")
-    totals = sum_over(members, count)
+    members, size = of_firms.union(of_pairs), sum(network.links_by_year.values())
+    markets = context.group(members, ["market"], rows=size, what="One buyer, or the list of firms,")
+    totals = markets.as_pandas().reduce(count)
     rows = []
     for of_buyer, sample in ((False, "market_share"), (True, "input_share")):
         for origin, moves in zip(ranks.CLASSES, totals[of_buyer].reshape(3, 3), strict=True):

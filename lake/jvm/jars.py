@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from ..schemas.errors import SetupError, bullets
+from ...schemas.errors import SetupError, bullets
 from .maven import Artifact, DownloadError, download
 
 JARS_VARIABLE = "MARKUPLAKE_JARS"

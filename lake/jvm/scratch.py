@@ -12,10 +12,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructField, StructType
 
 from ...schemas.errors import LakeError
-from ..frames import col
-from ..materialise import Spill, cached, runs_in_one_process
+from ..columns import col
 from ..paths import literal_path, spark_path
-from .location import Folder, Location, Schema
+from ..store.location import Folder, Location, Schema
+from .executors import Spill, runs_in_one_process
 
 _NAME = "_scratch"
 _DAY = "%Y%m%d"
@@ -33,16 +33,10 @@ def scratch(spark: SparkSession, location: Location, job: str) -> Iterator[Spill
         if isinstance(location, Schema)
         else _Files(spark, location, job)
     )
-    numbers, in_memory = count(), list[DataFrame]()
+    numbers = count()
 
-    def spill(frame: DataFrame, grouped_by: list[str]) -> DataFrame:
-        stored = place.store(_plainly_named(frame), next(numbers))
-        stored = _named_as(stored, frame.schema)
-        if not grouped_by:
-            return stored
-        keys = [col(name) for name in grouped_by]
-        in_memory.append(cached(stored.repartition(keys[0]).sortWithinPartitions(*keys)))
-        return in_memory[-1]
+    def spill(frame: DataFrame) -> DataFrame:
+        return _named_as(place.store(_plainly_named(frame), next(numbers)), frame.schema)
 
     try:
         place.open()
@@ -51,9 +45,6 @@ def scratch(spark: SparkSession, location: Location, job: str) -> Iterator[Spill
         # Failing to tidy must neither undo a complete run nor hide why another failed.
         with suppress(Exception):
             place.clear()
-        with suppress(Exception):
-            for frame in in_memory:
-                frame.unpersist()
 
 
 class _Files:

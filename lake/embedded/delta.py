@@ -1,0 +1,225 @@
+"""A table of the lake on the embedded engine: Sail reads it, and delta-rs commits to it.
+
+Sail's own writer drops custom properties and does not detect conflicts. delta-rs cannot set a
+property in the commit that adds rows, so replacing a table takes three: the stamp is blanked, the
+rows change, and the stamp is set. After a kill between two of them the table has no stamp, and
+readers go by the versions in `runs`, as they do after any unfinished run.
+"""
+
+import json
+import pickle
+import secrets
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import DataFrame, SparkSession
+
+from ...schemas.errors import InputError
+from ...schemas.table import Table
+from ..frames import as_arrow, from_rows
+from ..partitions import Batches
+from ..store.table import RUN_PROPERTY, DeltaTable, stamped, table_properties
+
+if TYPE_CHECKING:
+    import deltalake
+
+_GROUP_ROWS = 500_000  # a row group is held in memory until it is written
+_FILE_ROWS = 10_000_000
+
+
+def read(spark: SparkSession, folder: Path, version: int | None = None) -> DataFrame:
+    reader = spark.read.format("delta")
+    if version is not None:
+        reader = reader.option("versionAsOf", version)
+    return reader.load(folder.absolute().as_uri())
+
+
+def identity(folder: Path) -> list[object]:
+    """The id and version of anyone's table."""
+    from deltalake.exceptions import DeltaError
+
+    try:
+        table = _open(folder)
+    except DeltaError as error:
+        raise InputError(f"{folder} cannot be read: {error}. Check the table.") from None
+    return [table.metadata().id, table.version()]
+
+
+class EmbeddedDeltaTable(DeltaTable):
+    @property
+    def _path(self) -> Path:
+        assert self.folder, "the embedded engine takes only local lakes"
+        return self.folder
+
+    def read(self, version: int | None = None) -> DataFrame:
+        try:
+            # With no version, each action would look anew, and might see another run's rows.
+            frame = read(self.spark, self._path, self.version() if version is None else version)
+            frame.schema  # noqa: B018 - Spark Connect would put off the error
+        except PySparkException as error:
+            raise AnalysisException(str(error)) from error
+        return frame
+
+    def create(self, table: Table, partition: str | None = None) -> None:
+        if self.properties() is None:
+            schema = _schema(stamped(from_rows(self.spark, table, []), table, ""))
+            self._create(table, schema, partition)
+
+    def replace(self, frame: DataFrame, table: Table, run_id: str) -> int:
+        frame = stamped(frame, table, run_id)
+        with self._written(frame) as files:
+            if self.properties() is None:
+                self._create(table, _schema(frame))
+            else:
+                self._set({RUN_PROPERTY: ""})
+        _open(self._path).create_write_transaction(files, "overwrite", _schema(frame))
+        properties = table_properties(table)
+        if _open(self._path).metadata().description != (comment := properties.pop("comment")):
+            _open(self._path).alter.set_table_description(comment)
+        self._set({**properties, RUN_PROPERTY: run_id})
+        return self.version()
+
+    def append(self, frame: DataFrame, table: Table, run_id: str) -> None:
+        frame = stamped(frame.coalesce(1), table, run_id)
+        with self._written(frame) as files:
+            stored = {field.name for field in _open(self._path).schema().fields}
+            if added := [field for field in _schema(frame).fields if field.name not in stored]:
+                _open(self._path).alter.add_columns(added)
+        target = _open(self._path)
+        target.create_write_transaction(files, "append", target.schema())
+
+    def replace_partition(
+        self, frame: DataFrame, table: Table, run_id: str, column: str, value: str
+    ) -> int:
+        rows = stamped(frame.coalesce(1), table, run_id).drop(column)
+        with self._written(rows, {column: value}) as files:
+            target = _open(self._path)
+        own = [(column, "=", value)]
+        target.create_write_transaction(files, "overwrite", target.schema(), [column], own)
+        return self.version()
+
+    def restore(self, version: int) -> None:
+        import deltalake
+
+        earlier = deltalake.DeltaTable(self._path, version)
+        self._set({RUN_PROPERTY: ""})
+        _open(self._path).restore(version)
+        self._set({RUN_PROPERTY: earlier.metadata().configuration.get(RUN_PROPERTY, "")})
+
+    def _properties(self) -> dict[str, str] | None:
+        return dict(_open(self._path).metadata().configuration)
+
+    def _create(
+        self, table: Table, schema: "deltalake.Schema", partition: str | None = None
+    ) -> None:
+        import deltalake
+
+        properties = table_properties(table)
+        deltalake.DeltaTable.create(
+            self._path,
+            schema,
+            partition_by=partition,
+            description=properties.pop("comment"),
+            configuration=properties,
+            raise_if_key_not_exists=False,
+        )
+
+    def _set(self, properties: dict[str, str]) -> None:
+        _open(self._path).alter.set_table_properties(properties, raise_if_not_exists=False)
+
+    @contextmanager
+    def _written(self, frame: DataFrame, partition: Mapping[str, str] = {}) -> Iterator[list[Any]]:
+        """The rows as files in the table's folder, which go again if that or the block fails."""
+        from deltalake.transaction import AddAction
+
+        # By this folder the next run knows the remains of a first write that was killed.
+        (self._path / "_delta_log").mkdir(parents=True, exist_ok=True)
+        folder = self._path.joinpath(*(f"{name}={value}" for name, value in partition.items()))
+        folder.mkdir(exist_ok=True)
+        prefix = f"part-{secrets.token_hex(8)}"
+        write = partial(_write_files, folder, prefix, _nullable(as_arrow(frame.schema)))
+        try:
+            by_position = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
+            written = by_position.mapInArrow(write, "file binary").collect()
+            now = int(1000 * time.time())
+            yield [
+                AddAction(
+                    path.relative_to(self._path).as_posix(),
+                    path.stat().st_size,
+                    dict(partition),
+                    now,
+                    True,
+                    json.dumps({"numRecords": rows}),
+                )
+                for path, rows in (pickle.loads(row[0]) for row in written)
+            ]
+        except BaseException:
+            for path in folder.glob(f"{prefix}-*"):
+                with suppress(OSError):
+                    path.unlink()
+            raise
+
+
+def _open(folder: Path) -> "deltalake.DeltaTable":
+    import deltalake
+
+    return deltalake.DeltaTable(folder)
+
+
+def _schema(frame: DataFrame) -> "deltalake.Schema":
+    """Delta's schemas are in Spark's JSON. Sail infers NOT NULL where delta-spark stores none."""
+    import deltalake
+
+    def relaxed(pairs: Sequence[tuple[str, Any]]) -> dict[str, Any]:
+        nullable = ("nullable", "containsNull", "valueContainsNull")
+        return {key: True if key in nullable else value for key, value in pairs}
+
+    plain = json.loads(frame.schema.json(), object_pairs_hook=relaxed)
+    return deltalake.Schema.from_json(json.dumps(plain))
+
+
+def _nullable(schema: pa.Schema) -> pa.Schema:
+    def relaxed(kind: pa.DataType) -> pa.DataType:
+        if pa.types.is_map(kind):
+            return pa.map_(kind.key_type, kind.item_type)
+        return pa.list_(kind.value_type) if pa.types.is_list(kind) else kind
+
+    return pa.schema([(field.name, relaxed(field.type)) for field in schema])
+
+
+def _write_files(folder: Path, prefix: str, schema: pa.Schema, batches: Batches) -> Batches:
+    """Writes one partition, and yields each file's path and number of rows."""
+    # A dictionary pays for codes, and only costs time for measurements.
+    codes = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    groups = _row_groups(batches, schema)
+    while (group := next(groups, None)) is not None:
+        path, rows = folder / f"{prefix}-{secrets.token_hex(8)}.snappy.parquet", 0
+        with (
+            pa.OSFile(str(path), "wb") as file,
+            pq.ParquetWriter(file, schema, use_dictionary=codes, store_schema=False) as writer,
+        ):
+            while group is not None:
+                writer.write_table(group)
+                rows += group.num_rows
+                group = next(groups, None) if rows < _FILE_ROWS else None
+        yield pa.record_batch({"file": [pickle.dumps((path, rows))]})
+
+
+def _row_groups(batches: Batches, schema: pa.Schema) -> Iterator[pa.Table]:
+    held: list[pa.Table] = []
+    rows = 0
+    for batch in batches:
+        held.append(pa.Table.from_batches([batch]).rename_columns(schema.names).cast(schema))
+        rows += batch.num_rows
+        if rows >= _GROUP_ROWS:
+            yield pa.concat_tables(held)
+            held, rows = [], 0
+    if rows:
+        yield pa.concat_tables(held)

@@ -1,0 +1,1 @@
+"""Apache Spark with delta-spark: the engine of clusters, and of one machine that has Java."""

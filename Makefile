@@ -3,25 +3,31 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 FOLDERS := jobs lake schemas simulate udfs
 QUICK := not slow and not deployment
+ON_JVM := MARKUPLAKE_ENGINE=spark
 
-.PHONY: demo test test-spark test-rest test-slow lint types notebooks docs install java clean
+.PHONY: demo test test-embedded test-jvm test-jvm-all test-slow lint types notebooks docs lock
+.PHONY: install java clean
 
-demo: install
+demo: .venv/.embedded
 	$(BIN)/markuplake demo
 
-# Spark's tests take longest and leave part of a core idle, so the other checks fill that.
+# A process can have one engine, so each gets its own. Without Java the JVM's tests skip.
 test: install
-	@$(MAKE) --no-print-directory -j2 test-spark test-rest
+	@$(MAKE) --no-print-directory -j2 test-jvm test-embedded
 
-test-spark: install
-	$(BIN)/python -m pytest -m "spark and $(QUICK)"
+test-embedded: install
+	@$(MAKE) --no-print-directory -j1 lint types
+	MARKUPLAKE_ENGINE=embedded $(BIN)/python -m pytest -m "not jvm and $(QUICK)"
 
-test-rest: install
-	@nice -n 19 $(MAKE) --no-print-directory -j1 lint types
-	nice -n 19 $(BIN)/python -m pytest -m "not spark and $(QUICK)" -p no:cacheprovider
+test-jvm: install
+	$(ON_JVM) $(BIN)/python -m pytest -m "(jvm or both) and $(QUICK)" -p no:cacheprovider
+
+test-jvm-all: java install
+	$(ON_JVM) MARKUPLAKE_EVERY_TABLE=1 $(BIN)/python -m pytest -m "not embedded and $(QUICK)"
 
 test-slow: install
-	$(BIN)/python -m pytest -m slow
+	MARKUPLAKE_ENGINE=embedded $(BIN)/python -m pytest -m "slow and not jvm"
+	$(ON_JVM) $(BIN)/python -m pytest -m "slow and jvm"
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -43,9 +49,9 @@ notebooks: install
 docs: $(INSTALLED)
 	$(BIN)/python docs/generate.py
 
-install: java $(INSTALLED)
+install: $(INSTALLED)
 
-# Checked before the long install; the package checks the version when it starts Spark.
+# For targets that cannot do without. The package checks the version when it starts Spark.
 java:
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version >/dev/null 2>&1 || { \
 		echo "Java was not found, and Spark needs Java 17 or later. Install it (Debian and Ubuntu:" \
@@ -55,11 +61,26 @@ java:
 include tests/deployment/targets.mk
 -include benchmarks/*/targets.mk
 
-$(INSTALLED): pyproject.toml setup.py
+$(BIN)/python:
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --upgrade pip
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+
+# The demo needs only the embedded engine, which the full install also has.
+.venv/.embedded: pyproject.toml setup.py | $(BIN)/python
+	@if [ -f $(INSTALLED) ]; then $(MAKE) --no-print-directory install; else \
+		$(BIN)/python -m pip install --quiet --editable ".[embedded]"; fi
 	@touch $@
+
+# pyspark and pyspark-client overwrite each other's files. Compiling every library would take
+# longer than compiling the few modules that are imported.
+$(INSTALLED): requirements.lock pyproject.toml setup.py | $(BIN)/python
+	@[ ! -f .venv/.embedded -o -f $@ ] || $(BIN)/python -m pip uninstall --quiet --yes pyspark-client
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps --requirement $< --editable .
+	@touch $@
+
+lock: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-annotate \
+		--custom-compile-command "make lock" --output-file requirements.lock pyproject.toml
 
 clean:
 	rm -rf build dist out *.egg-info

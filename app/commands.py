@@ -109,4 +109,4 @@ def _open(
 
 
 def _beyond_embedded(reason: str) -> str:
-    return f"The embedded engine works on local files only, and {reason}. Use the engine spark."
+    return f"The embedded engine cannot be used, because {reason}. Set engine: spark."

@@ -6,6 +6,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
+from markuplake.lake.embedded.paths import beyond_delta_rs
 from markuplake.lake.session import Engine, engine_from_environment
 from markuplake.lake.store.location import Folder, Location, locate
 from markuplake.schemas.common import INGEST
@@ -57,7 +58,9 @@ class Plan:
 
 
 def lake_needs_spark(lake: Location) -> list[str]:
-    return [] if isinstance(lake, Folder) else ["the lake is not a folder on this machine"]
+    if not isinstance(lake, Folder):
+        return ["the lake is not a folder on this machine"]
+    return [f"the lake's path has {odd} in it"] if (odd := beyond_delta_rs(lake.path)) else []
 
 
 def load_plan(

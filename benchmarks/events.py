@@ -18,6 +18,8 @@ def settings(folder):
 
 
 def _stages(folder):
+    if not any(folder.iterdir()):  # the embedded engine keeps no such log
+        return
     with next(folder.glob("local-*")).open() as log:
         for line in log:
             if line.startswith('{"Event":"SparkListenerStageCompleted"'):

@@ -22,8 +22,8 @@ _OF_RUNS = ("job", "status", "config")
 
 
 def assert_same_rows(one, other, tolerance=TOLERANCE):
-    """The same columns, types and comments, and the same rows in any order."""
-    assert_schema_equality(one.schema, other.schema, ignore_nullable=True)
+    """The same columns and types, and the same rows in any order."""
+    assert_schema_equality(one.schema, other.schema, ignore_nullable=True, ignore_metadata=True)
     ours, theirs = (sorted(frame.collect(), key=_order) for frame in (one, other))
     if len(ours) != len(theirs):
         raise DataFramesNotEqualError(f"{len(ours):,} rows against {len(theirs):,}")
@@ -69,9 +69,11 @@ def differences(one, other, tolerance=TOLERANCE, only=("",)):
 def _properties(lake, name):
     stored = deltalake.DeltaTable(delta_table(lake.spark, lake.location, name).folder)
     metadata, protocol = stored.metadata(), stored.protocol()
+    columns = [] if name == "runs" else stored.schema().fields  # which gains columns
     return metadata.configuration | {
         RUN_PROPERTY: None,
         "comment": metadata.description,
+        **{f"comment on {f.name}": f.metadata.get("comment") for f in columns},
         "partitions": tuple(metadata.partition_columns),
         "protocol": (protocol.min_reader_version, protocol.min_writer_version),
     }

@@ -141,7 +141,7 @@ class Source:
 
     def _bins(self, rows: DataFrame, variable: Column, count: int) -> tuple[DataFrame, float]:
         rows = rows.withColumn("_x", finite(variable))
-        context = Context.of(self.lake.spark)
+        context = Context.of(rows.sparkSession)
         low, high = quantiles(rows, F.col("_x"), [0.01, 0.99], context).get(POOLED, (0.0, 1.0))
         width = charts.round_step(0 if math.isclose(low, high) else high - low, count)
         inside = rows.where(F.col("_x").between(low, high))

@@ -1,5 +1,6 @@
 """The two steps of a measurement, each for a process of its own."""
 
+import os
 import resource
 import sys
 import time
@@ -8,6 +9,7 @@ from importlib import import_module
 import markuplake
 from benchmarks import events
 from markuplake.jobs.context import Context
+from markuplake.lake.executors import executors_of
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.run_log import new_run_id
 from markuplake.lake.store.writer import Writer
@@ -15,7 +17,7 @@ from markuplake.schemas.jobs import job_specs
 
 from .jobs import JOBS
 
-HEAP = "6g"
+HEAP = os.environ.get("MEMORY", "6g")
 
 
 def _session(folder, **conf):
@@ -42,7 +44,7 @@ def run(name, folder):
     tables = {path.name: spark.read.parquet(str(path)) for path in (folder / "inputs").iterdir()}
     options = spec.options.resolve(JOBS[name].options, "recommended")
     job = import_module(f"markuplake.jobs.{name}")
-    result = job.run(tables, options, Context.of(spark, on_progress=step))
+    result = job.run(tables, options, Context(executors_of(spark), on_progress=step))
     step("Writing tables")
     writer = Writer(spark, Folder(folder / "lake"), new_run_id())
     frames = {t: getattr(result, t.name.removeprefix(f"{name}_")) for t in spec.tables}

@@ -40,7 +40,7 @@ def exports(spark, scale):
         .where(draw("served", year, slot) < 0.9)
     )
     place = (F.floor(DESTINATIONS * draw("home") ** 3) + slot - 1) % DESTINATIONS
-    country = F.array(*map(F.lit, COUNTRIES))[place.cast("int")]
+    country = F.get(F.array(*map(F.lit, COUNTRIES)), place.cast("int"))
     rows = rows.withColumn("country", country).join(
         F.broadcast(spark.createDataFrame(rates().reset_index())), ["country", "year"]
     )

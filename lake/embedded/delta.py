@@ -26,6 +26,7 @@ from ...schemas.table import Table
 from ..frames import as_arrow, from_rows
 from ..partitions import Batches
 from ..store.table import RUN_PROPERTY, DeltaTable, stamped, table_properties
+from . import server
 
 if TYPE_CHECKING:
     import deltalake
@@ -38,7 +39,9 @@ def read(spark: SparkSession, folder: Path, version: int | None = None) -> DataF
     reader = spark.read.format("delta")
     if version is not None:
         reader = reader.option("versionAsOf", version)
-    return reader.load(folder.absolute().as_uri())
+    engine = server.of(spark)
+    assert engine
+    return reader.load(engine.aliases.of(folder).as_uri())
 
 
 def identity(folder: Path) -> list[object]:
@@ -112,6 +115,10 @@ class EmbeddedDeltaTable(DeltaTable):
         self._set({RUN_PROPERTY: ""})
         _open(self._path).restore(version)
         self._set({RUN_PROPERTY: earlier.metadata().configuration.get(RUN_PROPERTY, "")})
+
+    def comments(self) -> dict[str, str | None]:
+        """Each column's comment, which Sail does not pass on."""
+        return {f.name: f.metadata.get("comment") for f in _open(self._path).schema().fields}
 
     def _properties(self) -> dict[str, str] | None:
         return dict(_open(self._path).metadata().configuration)

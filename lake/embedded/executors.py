@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+from pyspark import cloudpickle
 from pyspark.sql import DataFrame, SparkSession
 
 from ..machine import cores
@@ -117,17 +118,17 @@ class _FilePartitions(Partitions):
         return [value for found in self._run(listed) for value in found]
 
     def frame(self) -> DataFrame:
-        if isinstance(self.source, DataFrame):
-            return self.source.mapInArrow(partial(_through, self.steps), self.schema)
-        # Steps on stored partitions only reshape results. Others are work for all the cores.
+        # Steps on stored partitions only reshape results, and can wait until those are wanted.
         own = self if self.is_stored else self.store()
-        self.engine.keep(own.folder)
-        partitions, steps = own.source, own.steps
+        partitions, steps, folder = own.source, own.steps, _Folder(self.engine)
         assert not isinstance(partitions, DataFrame)
+        self.engine.keep((own.folder, folder))
+        task = _dump(lambda at: _through(steps, _read(partitions[at])), folder.path)
 
         def rows(numbers: Batches) -> Batches:
+            of_partition = _load(task)
             for at in (at for batch in numbers for at in batch["id"].to_pylist()):
-                yield from _through(steps, _read(partitions[at]))
+                yield from of_partition(at)
 
         tasks = max(1, min(len(partitions), cores()))
         return self.engine.session.range(0, len(partitions), 1, tasks).mapInArrow(rows, own.schema)
@@ -138,11 +139,24 @@ class _FilePartitions(Partitions):
         if not isinstance(self.source, DataFrame):
             return self.engine.workers.run(lambda p: sink(_through(steps, _read(p))), self.source)
 
-        def answer(batches: Batches) -> Batches:
-            yield pa.record_batch({"answer": [pickle.dumps(sink(_through(steps, batches)))]})
+        # A message to or from Sail can have 128 MB. A kernel's closure or result may have more.
+        folder = _Folder(self.engine)
+        task = _dump(lambda batches: sink(_through(steps, batches)), folder.path)
 
-        answers = self.source.mapInArrow(answer, "answer binary").collect()
-        return [pickle.loads(row[0]) for row in answers]
+        def answer(batches: Batches) -> Batches:
+            yield pa.record_batch({"path": [str(_dump(_load(task)(batches), task.parent))]})
+
+        return [_load(row[0]) for row in self.source.mapInArrow(answer, "path string").collect()]
+
+
+def _dump(value: object, folder: Path) -> Path:
+    path = folder / secrets.token_hex(8)
+    path.write_bytes(cloudpickle.dumps(value))
+    return path
+
+
+def _load(path: Path | str) -> Any:
+    return pickle.loads(Path(path).read_bytes())
 
 
 def _through(steps: Sequence[Step], batches: Batches) -> Iterator[pa.RecordBatch]:

@@ -27,10 +27,10 @@ class PrivateFolder:
     lock: BaseFileLock
 
     @classmethod
-    def create(cls) -> "PrivateFolder":
-        for other in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
+    def create(cls, parent: Path) -> "PrivateFolder":
+        for other in parent.glob(f"{_PREFIX}*"):
             _remove_if_abandoned(other)
-        path = Path(tempfile.mkdtemp(prefix=_PREFIX)).resolve()
+        path = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
         lock = FileLock(path / _LOCK, thread_local=False)
         lock.acquire()
         (path / _READY).touch()  # until now, another process could take the free lock for a sign

@@ -4,14 +4,18 @@ import atexit
 import json
 import logging
 import os
-from collections.abc import Iterator, Mapping
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import reduce, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...schemas.errors import ConfigError, SetupError
 from .. import machine
+from .paths import Aliases
 from .privacy import PrivateFolder, close_port
 from .workers import Workers
 
@@ -22,6 +26,8 @@ CLIENT = "4.2"
 """The release of PySpark that has been tested as Sail's client."""
 MODULES = ("pysail", "deltalake", "grpc", "grpc_status", "threadpoolctl")
 
+_CHECKPOINTS = "checkpoints"
+_SLICE = 16 << 20
 _NEVER = 2**31 - 1
 _CHANNEL = [
     # The connection cannot be made again once the port is closed, so it must not be dropped.
@@ -42,6 +48,7 @@ class Embedded:
     session: "SparkSession"
     server: Any
     folder: PrivateFolder
+    aliases: Aliases
     workers: Workers
     _kept: list[object] = field(default_factory=list)
 
@@ -51,12 +58,16 @@ class Embedded:
 
     @contextmanager
     def forgetting(self) -> Iterator[None]:
-        """Lets go, at the end, of what was kept meanwhile."""
-        before = len(self._kept)
+        """Removes, at the end, what was stored meanwhile."""
+        # Sail itself removes checkpoints only when the session ends.
+        checkpoints = self.folder.path / _CHECKPOINTS
+        before, earlier = len(self._kept), set(checkpoints.glob("*/*"))
         try:
             yield
         finally:
             del self._kept[before:]
+            for checkpoint in set(checkpoints.glob("*/*")) - earlier:
+                shutil.rmtree(checkpoint, ignore_errors=True)
 
     def stop(self) -> None:
         self._kept.clear()
@@ -65,6 +76,7 @@ class Embedded:
             self.session.stop()
         with suppress(Exception):
             self.server.stop()
+        self.aliases.remove()
         self.folder.remove()
 
 
@@ -92,12 +104,13 @@ def start(memory: str | None, conf: Mapping[str, str]) -> "SparkSession":
     from pyspark.sql.connect.session import SparkSession  # noqa: F401
 
     limit = _bytes(memory or machine.heap_size(machine.memory_bytes()))
-    folder = PrivateFolder.create()
-    with _environment(_settings(folder.path, limit)):
+    folder = PrivateFolder.create(Path(tempfile.gettempdir()).absolute())
+    aliases = Aliases(folder)
+    with _environment(_settings(aliases.of(folder.path), limit)):
         server = SparkConnectServer("127.0.0.1", 0)
         server.start()
     port = server.listening_address[1]  # type: ignore[index]
-    engine = Embedded(_connect(port), server, folder, Workers(machine.cores() - 1))
+    engine = Embedded(_connect(port), server, folder, aliases, Workers(machine.cores() - 1))
     try:
         engine.session.conf.set("spark.sql.session.timeZone", "UTC")
         close_port(port, folder.path)
@@ -124,7 +137,7 @@ def _settings(folder: Path, memory: int) -> dict[str, str]:
         "SAIL_RUNTIME__TEMPORARY_FILES__MAX_SIZE": str(2**50),
         # Plans of hundreds of steps are resolved by recursion.
         "SAIL_RUNTIME__STACK_SIZE": str(64 << 20),
-        "SAIL_EXECUTION__CHECKPOINT__PATH": (folder / "checkpoints").as_uri(),
+        "SAIL_EXECUTION__CHECKPOINT__PATH": (folder / _CHECKPOINTS).as_uri(),
         "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(max(machine.cores(), 2)),
         # Each batch that reaches Python costs a call, and the default is 8,192 rows.
         "SAIL_EXECUTION__BATCH_SIZE": "32768",
@@ -143,7 +156,26 @@ def _connect(port: int) -> Any:
     # Both are for networks that fail. Here they would cost calls, and hide a failure for minutes.
     session.client.disable_reattachable_execute()
     session.client.set_retry_policies([])
+    session.createDataFrame = _in_slices(session.createDataFrame)  # type: ignore[method-assign]
     return session
+
+
+def _in_slices(create: Callable[..., Any]) -> Callable[..., Any]:
+    """`createDataFrame` for pandas and Arrow data of any size. Sail takes 128 MB a message."""
+    import pandas as pd
+    import pyarrow as pa
+
+    @wraps(create)
+    def sliced(data: Any, schema: Any = None, *more: Any, **keys: Any) -> Any:
+        is_large = isinstance(data, pd.DataFrame) and data.memory_usage(deep=True).sum() > _SLICE
+        rows = pa.Table.from_pandas(data, preserve_index=False) if is_large else data
+        if not isinstance(rows, pa.Table) or rows.nbytes <= _SLICE:
+            return create(data, schema, *more, **keys)
+        step = max(1, rows.num_rows * _SLICE // rows.nbytes)
+        slices = (create(rows.slice(at, step), schema) for at in range(0, rows.num_rows, step))
+        return reduce(lambda one, other: one.union(other), [s.localCheckpoint() for s in slices])
+
+    return sliced
 
 
 @contextmanager

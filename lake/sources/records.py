@@ -1,6 +1,7 @@
 """The grammar of delimited text."""
 
 import re
+import string
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ class Dialect:
     @property
     def mark(self) -> str:
         """The separator within a pattern."""
-        return self.separator if self.separator in ",;\t " else "\\" + self.separator
+        return "\\" * (self.separator in string.punctuation) + self.separator
 
     @property
     def field(self) -> str:

@@ -8,6 +8,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from ...schemas.errors import QueryError, listing
+from ..embedded import server
+from ..embedded import sql as embedded
 from .snapshot import Snapshot
 
 _COMMENT_OR_TEXT = re.compile(r"""--[^\n]*|/\*.*?\*/|'(\\.|[^'\\])*'|"(\\.|[^"\\])*\"""", re.DOTALL)
@@ -33,13 +35,18 @@ def query(snapshot: Snapshot, text: str) -> Iterator[DataFrame]:
     words = re.findall(r"\w+", text.lower())
     names = [name for name in snapshot.names if name in words or start[1] == "show"]
     register(snapshot, names)
+    spark, is_embedded = snapshot.spark, server.of(snapshot.spark) is not None
     try:
-        yield snapshot.spark.sql(text)
+        yield embedded.run(spark, text, snapshot.location) if is_embedded else spark.sql(text)
     except PySparkException as error:
         cause = re.split(r"SQLSTATE|\n\s*\n|;\n", str(error).strip())[0].strip()
         if "TABLE_OR_VIEW_NOT_FOUND" in cause:
             cause = f"{cause.splitlines()[0]} The lake has: {listing(snapshot.names, most=100)}."
+        elif is_embedded and "Resources exhausted" not in cause:
+            cause = embedded.explained(cause, (c for n in names for c in spark.table(n).columns))
+        elif is_embedded:
+            raise
         raise QueryError(f"The query cannot run: {cause}") from None
     finally:
         for name in names:
-            snapshot.spark.catalog.dropTempView(name)
+            spark.catalog.dropTempView(name)

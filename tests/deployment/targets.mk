@@ -2,11 +2,11 @@
 
 PINS := tests/deployment/environments
 
-test-cluster test-connect test-installs: test-%: install
+test-cluster test-connect test-installs: test-%: java install
 	$(BIN)/python -m pytest -m deployment --durations=0 tests/deployment/test_$*.py
 
 test-oldest test-databricks-17.3: test-%: java build/%/.installed
-	build/$*/bin/python -m pytest $(ARGS)
+	$(ON_JVM) build/$*/bin/python -m pytest -m "not embedded and $(QUICK)" $(ARGS)
 
 # markuplake goes in as a cluster would add it: after the pinned libraries, and unconstrained.
 build/%/.installed: $(PINS)/%.txt pyproject.toml setup.py

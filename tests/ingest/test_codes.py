@@ -17,12 +17,12 @@ def kinds(classes, values):
 
 
 def ids(*values, **keys):
-    return list(map(code_rule(kinds(CODE_CLASSES, values), **keys).apply, values))
+    return code_rule(kinds(CODE_CLASSES, values), **keys).apply(pa.array(values)).to_pylist()
 
 
 def products(*values, **keys):
     rule = product_rule(kinds(CODE_CLASSES, values), kinds(HS_CLASSES, values), **keys)
-    return list(map(rule.apply, values))
+    return rule.apply(pa.array(values)).to_pylist()
 
 
 HEADINGS = st.sampled_from(["0101", "0302", "0714", "0806", "0910", "1001", "3901", "8504"])

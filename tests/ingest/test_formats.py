@@ -56,6 +56,7 @@ def workbook(path, **sheets):
     return path
 
 
+@pytest.mark.both
 def test_a_folder_of_every_format_is_one_table(context, tmp_path, monkeypatch):
     monkeypatch.setattr(statistical, "CHUNK_CELLS", 6)
     folder = tmp_path / "données 2005"
@@ -137,6 +138,7 @@ def test_partition_folders_are_text_and_long_floats_are_rejected(context, tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.both
 def test_delta_and_catalog_tables(context, spark, tmp_path):
     path = tmp_path / "delta `t`"
     frame = spark.createDataFrame(

@@ -1,4 +1,4 @@
-"""Runs the command line, and kills it and all that it started once a given table has been written."""
+"""Runs the command line, and kills all its processes once a given table has been written."""
 
 import os
 import signal

@@ -10,6 +10,7 @@ import pytest
 
 from markuplake import regression
 from markuplake.cli import main
+from markuplake.schemas.inputs import CUSTOMS
 from markuplake.schemas.table import FORMAT_VERSION
 from tests.platform.projects import QUICK, rows, tables, versions, write_project
 from tests.pricing_to_market.panels import kernel_estimates, random_trade, with_effects
@@ -178,3 +179,16 @@ def test_simulate_writes_a_config_that_checks_and_spares_other_files(tmp_path, c
     (tmp_path / "customs.csv").write_text("mine")
     assert "already holds" in cli(*command, tmp_path).err
     assert (tmp_path / "customs.csv").read_text() == "mine"
+
+
+@pytest.mark.both
+def test_sql_describes_tables_alike_on_both_engines(finished, sql):
+    lake = finished / "lake"
+    listed = sql(lake, "SHOW TABLES LIKE 'customs'")
+    assert listed == [{"namespace": "", "tableName": "customs", "isTemporary": True}]
+    year = {"col_name": "year", "data_type": "int", "comment": CUSTOMS.column("year").comment}
+    assert year in sql(lake, "describe customs;")
+    assert {"col_name": "year"} in sql(lake, "SHOW COLUMNS IN customs")
+    assert sql(lake, "DESCRIBE SELECT 1 AS a") == [
+        {"col_name": "a", "data_type": "int", "comment": None}
+    ]

@@ -76,8 +76,8 @@ def kernel_estimates(customs, rates, controls=(), split=None, cluster=None, bloc
     solved = models.solve(sums)
     withins = (pair for block in built for pair in samples.withins(block.parts["cells"]))
     if cluster:
-        ((name, scores, _),) = stream.partial_cluster_scores(withins, solutions(solved))
-        totals = add_up(stream.cluster_meats({name: scores}))
+        (scores,) = stream.partial_cluster_scores(withins, solutions(solved))
+        totals = add_up(stream.cluster_meats(scores.rows))
     else:
         totals = add_up(stream.row_meats(withins, solutions(solved)))
     meats = {list(solutions(solved))[sample]: [meat] for (sample, _), meat in totals.items()}

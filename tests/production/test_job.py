@@ -16,7 +16,6 @@ from markuplake.schemas.jobs.production import SPEC, ProductionOptions
 from markuplake.simulate.production import COBB_DOUGLAS, TRANSLOG, Economy, simulate
 from markuplake.udfs import blocks
 from markuplake.udfs.production.procedure import draw_firms, fit_sector, markups, resample
-from tests.platform.conftest import cli, sql  # noqa: F401
 from tests.production.panels import product_options, product_panel
 
 EXAMPLES = Path(__file__).parents[2] / "conf" / "examples"
@@ -273,7 +272,7 @@ def test_firm_level_markups_respond_to_tariffs(spark):
 
 
 @pytest.mark.slow
-def test_the_chilean_example(cli, sql, reference_data, tmp_path):  # noqa: F811
+def test_the_chilean_example(cli, sql, reference_data, tmp_path):
     path = f"inputs.firm_accounts.path={reference_data}/chile_plants/prodest.csv"
     outcome = cli("run", EXAMPLES / "chile_plants.yaml", "--lake", tmp_path, "--set", path)
     assert outcome.code == 0, outcome.err
@@ -283,7 +282,7 @@ def test_the_chilean_example(cli, sql, reference_data, tmp_path):  # noqa: F811
 
 
 @pytest.mark.slow
-def test_the_colombian_example(cli, sql, reference_data, tmp_path):  # noqa: F811
+def test_the_colombian_example(cli, sql, reference_data, tmp_path):
     path = f"inputs.firm_accounts.path={reference_data}/colombia_plants/colombian.csv"
     outcome = cli("run", EXAMPLES / "colombia_plants.yaml", "--lake", tmp_path, "--set", path)
     assert outcome.code == 0, outcome.err

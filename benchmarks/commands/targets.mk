@@ -1,0 +1,4 @@
+.PHONY: bench-commands
+
+bench-commands: install
+	$(BIN)/python -m benchmarks.commands $(ARGS)

@@ -1,0 +1,48 @@
+"""Users' SQL on Sail, which describes tables and reports mistakes in its own way."""
+
+import re
+from collections.abc import Iterable
+
+from pyspark.sql import DataFrame, SparkSession
+
+from ...schemas.errors import suggest
+from ..store.location import Location
+from .delta import EmbeddedDeltaTable
+
+_DESCRIBE = re.compile(r"(?is)desc(?:ribe)?\s+(?:(?:table|extended|formatted|query)\s+)*(.+)")
+_COLUMNS = re.compile(r"(?is)show\s+columns\s+(?:in|from)\s+(.+)")
+_TABLES = re.compile(r"(?is)show\s+tables\b.*")
+_UNKNOWN_COLUMN = re.compile(r'attribute ObjectName\(\[.*Identifier\("(.*?)"\)\]\) is missing')
+
+
+def run(spark: SparkSession, text: str, lake: Location) -> DataFrame:
+    """The statement's result, in the columns that Apache Spark gives it."""
+    statement = text.strip().rstrip(";").strip()
+    if _TABLES.fullmatch(statement):
+        return spark.sql(statement).withColumnRenamed("database", "namespace").orderBy("tableName")
+    if found := _COLUMNS.fullmatch(statement):
+        return _described(spark, found[1], lake).select("col_name")
+    if (found := _DESCRIBE.fullmatch(statement)) and not found[1].lower().startswith("function"):
+        return _described(spark, found[1], lake)
+    return spark.sql(text)
+
+
+def _described(spark: SparkSession, what: str, lake: Location) -> DataFrame:
+    if re.fullmatch(r"[\w`]+", what):
+        frame = spark.table(what)
+        comments = EmbeddedDeltaTable(spark, lake, what.strip("`").lower()).comments()
+    else:
+        frame, comments = spark.sql(what), {}
+    rows = [(name, kind, comments.get(name)) for name, kind in frame.dtypes]
+    return spark.createDataFrame(rows, "col_name string, data_type string, comment string")
+
+
+def explained(cause: str, columns: Iterable[str]) -> str:
+    """Sail's reason for refusing SQL over these columns, in a user's terms."""
+    if unknown := _UNKNOWN_COLUMN.search(cause):
+        hint = suggest(unknown[1], columns).replace("'", "`")
+        return f"There is no column `{unknown[1]}`. {hint}"
+    return (
+        f"{cause[:300].rstrip('. ')}. If that is valid in Spark SQL, the embedded engine lacks it: "
+        "pass --engine spark."
+    )

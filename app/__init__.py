@@ -7,7 +7,6 @@ result of DataFrames, and needs no config file or lake.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from markuplake.lake.session import spark_session
 from markuplake.schemas.errors import MarkuplakeError
 
 if TYPE_CHECKING:
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from markuplake.jobs.pricing_to_market import PricingToMarketResult, pricing_to_market
     from markuplake.jobs.production import ProductionResult, production
     from markuplake.jobs.regressions import RegressionsResult, regression
+    from markuplake.lake.session import spark_session
     from markuplake.views import register_tables
 
 __version__ = "0.1.0"
@@ -50,6 +50,7 @@ _MODULES = {
     "jobs.pricing_to_market": ("pricing_to_market", "PricingToMarketResult"),
     "jobs.production": ("production", "ProductionResult"),
     "jobs.regressions": ("regression", "RegressionsResult"),
+    "lake.session": ("spark_session",),
     "views": ("register_tables",),
 }
 

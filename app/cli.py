@@ -6,19 +6,22 @@ import sys
 from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from markuplake import __version__
 from markuplake.failures import describe
 from markuplake.lake.machine import DEBUG_VARIABLE, on_databricks
-from markuplake.lake.session import Engine, require_pyspark
 from markuplake.schemas.errors import MarkuplakeError
+
+if TYPE_CHECKING:
+    from markuplake.lake.session import Engine
 
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,  # which would take as long to load as all the rest
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -49,8 +52,8 @@ OtherEngine = Annotated[
 ]
 
 
-def _named(engine: EngineName | None) -> Engine | None:
-    return engine and engine.value
+def _named(engine: EngineName | None) -> "Engine | None":
+    return None if engine is None else engine.value
 
 
 class Format(StrEnum):
@@ -75,6 +78,8 @@ def markuplake(
 @app.command()
 def demo(lake: Lake = "out/demo", engine: OtherEngine = None) -> None:
     """Run every job on simulated data, print estimates beside true values, write the report."""
+    from markuplake.lake.session import require_pyspark
+
     require_pyspark()
     from markuplake.demo import demo
 
@@ -133,6 +138,8 @@ def init(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Data files or folders.")],
 ) -> None:
     """Print a commented config, drafted from the files' headers, to save in this folder."""
+    from markuplake.lake.session import require_pyspark
+
     require_pyspark()
     from markuplake.draft import draft_config
 

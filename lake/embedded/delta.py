@@ -201,7 +201,9 @@ def _nullable(schema: pa.Schema) -> pa.Schema:
     return pa.schema([(field.name, relaxed(field.type)) for field in schema])
 
 
-def _write_files(folder: Path, prefix: str, schema: pa.Schema, batches: Batches) -> Batches:
+def _write_files(
+    folder: Path, prefix: str, schema: pa.Schema, batches: Batches
+) -> Iterator[pa.RecordBatch]:
     """Writes one partition, and yields each file's path and number of rows."""
     # A dictionary pays for codes, and only costs time for measurements.
     codes = [field.name for field in schema if not pa.types.is_floating(field.type)]

@@ -125,7 +125,7 @@ class _FilePartitions(Partitions):
         self.engine.keep((own.folder, folder))
         task = _dump(lambda at: _through(steps, _read(partitions[at])), folder.path)
 
-        def rows(numbers: Batches) -> Batches:
+        def rows(numbers: Batches) -> Iterator[pa.RecordBatch]:
             of_partition = _load(task)
             for at in (at for batch in numbers for at in batch["id"].to_pylist()):
                 yield from of_partition(at)
@@ -143,7 +143,7 @@ class _FilePartitions(Partitions):
         folder = _Folder(self.engine)
         task = _dump(lambda batches: sink(_through(steps, batches)), folder.path)
 
-        def answer(batches: Batches) -> Batches:
+        def answer(batches: Batches) -> Iterator[pa.RecordBatch]:
             yield pa.record_batch({"path": [str(_dump(_load(task)(batches), task.parent))]})
 
         return [_load(row[0]) for row in self.source.mapInArrow(answer, "path string").collect()]

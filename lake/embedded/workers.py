@@ -24,7 +24,8 @@ from typing import IO, Any, TypeVar
 
 from ...schemas.errors import LimitError
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 PATIENCE_SECONDS = 0.5
 """How long tasks wait before processes are started, which takes each about two seconds."""

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
@@ -84,7 +85,7 @@ class _SparkPartitions(Partitions):
     batch_bytes: int | None = None
 
     def map(self, step: Step, schema: str) -> Self:
-        def settled(batches: Batches) -> Batches:
+        def settled(batches: Batches) -> Iterator[pa.RecordBatch]:
             _settle_worker()
             yield from step(batches)
 

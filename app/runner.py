@@ -15,8 +15,8 @@ from pyspark.sql import DataFrame, SparkSession
 from markuplake import __version__
 from markuplake.failures import describe
 from markuplake.fingerprints import fingerprint
-from markuplake.jobs.context import Context
 from markuplake.jobs.ingest import ingest, source_fingerprints
+from markuplake.jobs.shared.context import Context
 from markuplake.lake.executors import executors_for
 from markuplake.lake.session import engine_name
 from markuplake.lake.store.run_log import History, Run, new_run_id

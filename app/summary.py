@@ -8,9 +8,10 @@ from pyspark.sql import Row
 from pyspark.sql import functions as F
 
 from markuplake.lake.store.snapshot import Snapshot
-from markuplake.schemas.estimates import OK, POOLED
+from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.job import JobSpec
 from markuplake.schemas.jobs import job_specs
+from markuplake.schemas.statuses import OK
 from markuplake.terminal import print_table
 
 Truth = Mapping[tuple[str, str, str], float]

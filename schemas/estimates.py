@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from .table import Column, Table
 
-OK = "ok"
 POOLED = "all"
 
 ESTIMATE_COLUMNS = (

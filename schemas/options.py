@@ -10,6 +10,15 @@ from .validation import validate
 Preset = Literal["recommended", "paper"]
 
 
+class _Default:
+    def __repr__(self) -> str:
+        return "DEFAULT"
+
+
+DEFAULT: Any = _Default()
+"""In a public function's signature: the option has the value that the preset gives it."""
+
+
 def _as_code(value: object) -> object:
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
 
@@ -35,6 +44,17 @@ class JobOptions(Section):
         """The options under a preset, with explicit ones winning. `at` prefixes keys in errors."""
         chosen = validate(_PresetChoice, {"preset": preset}).preset
         return validate(cls, {**(cls.paper if chosen == "paper" else {}), **given}, at)
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """The options in the `locals()` of a public function, at its start.
+
+        That function has a keyword for each option, with the default `DEFAULT`. It gathers any
+        other in `**unknown`, so that a misspelt one gets a suggestion.
+        """
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        given = {key: arguments[key] for key in keys if arguments.get(key, DEFAULT) is not DEFAULT}
+        return cls.resolve(given | arguments["unknown"], arguments["preset"])
 
 
 class _PresetChoice(Section):

@@ -53,7 +53,7 @@ def spark():
 
 @pytest.fixture(scope="session")
 def context(spark):
-    from markuplake.jobs.context import Context
+    from markuplake.jobs.shared.context import Context
 
     return Context.of(spark)
 

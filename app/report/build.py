@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from markuplake import __version__
-from markuplake.jobs.frames import to_pandas
+from markuplake.jobs.shared.frames import to_pandas
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.snapshot import Snapshot
 from markuplake.report.content import Grid, Section

@@ -7,7 +7,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from markuplake.jobs.frames import to_pandas
+from markuplake.jobs.shared.frames import to_pandas
 from markuplake.lake.columns import divide
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 
 from markuplake.report import charts
 from markuplake.report.content import Coefficient, Figure, Grid
-from markuplake.schemas.estimates import OK, POOLED
+from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.statuses import OK
 
 ERRORS = "Standard errors are in brackets."
 WITHHELD = "The results are withheld under the disclosure rules."

@@ -5,7 +5,7 @@ import io
 import re
 
 from markuplake.report.content import Coefficient, Grid, caption, number, records
-from markuplake.schemas.estimates import OK
+from markuplake.schemas.statuses import OK
 from markuplake.terminal import spreadsheet_cell
 
 _LATEX = {

@@ -9,7 +9,8 @@ from markuplake.lake.columns import divide
 from markuplake.report.content import Grid
 from markuplake.report.disclosure import Released
 from markuplake.report.source import Source
-from markuplake.schemas.estimates import OK, POOLED
+from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.statuses import OK
 
 
 def reliable(rows: DataFrame, value: str) -> DataFrame:

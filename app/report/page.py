@@ -5,7 +5,7 @@ from html import escape
 from importlib.resources import files
 
 from markuplake.report.content import Coefficient, Figure, Grid, Section, caption, number, records
-from markuplake.schemas.estimates import OK
+from markuplake.schemas.statuses import OK
 
 _MOST_ROWS = 60
 

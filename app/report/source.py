@@ -9,26 +9,16 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from markuplake.jobs.context import Context
-from markuplake.jobs.frames import finite, to_pandas
-from markuplake.jobs.quantiles import quantiles
+from markuplake.jobs.shared.context import Context
+from markuplake.jobs.shared.frames import finite, to_pandas
+from markuplake.jobs.shared.quantiles import quantiles
 from markuplake.lake.store.snapshot import Snapshot
 from markuplake.report import charts
 from markuplake.report.content import Figure, Grid
 from markuplake.report.disclosure import Released, Rules, release
 from markuplake.report.estimates import Estimates
-from markuplake.schemas.estimates import OK, POOLED
-
-_STATUS_PAGE = "docs/{job}.md says what each status means."
-_MEANINGS = {
-    OK: "Estimated",
-    "not_identified": "The data do not pin it down",
-    "at_bound": "The estimate is at a limit of the search",
-    "not_converged": "The search did not settle",
-    "weak_instrument": "The instrument explains too little",
-    "too_few_rows": "Too few observations",
-    "too_few_clusters": "Too few clusters for a standard error",
-}
+from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.statuses import STATUSES
 
 
 @dataclass(frozen=True)
@@ -129,15 +119,16 @@ class Source:
         svg = charts.lines(series, x[0], y_label, joined=False)
         return Figure(title, svg, f"Means within bins. {note}", found.withheld)
 
-    def statuses(self, rows: DataFrame, what: str, meanings: Mapping[str, str]) -> Grid:
+    def statuses(self, rows: DataFrame, what: str) -> Grid:
         """How many rows got each status. A status says nothing of a firm's amounts."""
         counts = to_pandas(rows.groupBy("status").count()).sort_values(
             ["count", "status"], ascending=False
         )
-        counts["Meaning"] = counts["status"].map(_MEANINGS | dict(meanings)).fillna("")
+        meanings = {word: status.meaning for word, status in STATUSES.items()}
+        counts["Meaning"] = counts["status"].map(meanings).fillna("")
         cells = counts.rename(columns={"status": "Status", "count": what})
         title = f"Statuses of {what.lower()}"
-        return Grid(f"{self.job}_statuses", title, cells, _STATUS_PAGE.format(job=self.job))
+        return Grid(f"{self.job}_statuses", title, cells, "docs/statuses.md says what may help.")
 
     def _bins(self, rows: DataFrame, variable: Column, count: int) -> tuple[DataFrame, float]:
         rows = rows.withColumn("_x", finite(variable))

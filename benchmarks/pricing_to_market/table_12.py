@@ -11,7 +11,7 @@ import pandas as pd
 
 from markuplake import pricing_to_market, spark_session
 from markuplake.simulate.pricing_to_market import best_linear, economy
-from markuplake.udfs.regression import Regression, regress_arrays
+from markuplake.udfs.stats.regression import Regression, regress_arrays
 
 DRAWS = 10
 COLUMNS = ["ols", "ols with cost", "d+t", "s_difference", "fid+t", "fit+d", "tpsfe", "best linear"]

@@ -8,7 +8,7 @@ from importlib import import_module
 
 import markuplake
 from benchmarks import events
-from markuplake.jobs.context import Context
+from markuplake.jobs.shared.context import Context
 from markuplake.lake.executors import executors_of
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.run_log import new_run_id

@@ -7,11 +7,12 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK, POOLED, Estimate
+from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.tables import FIRM_TYPES, Status
+from ...schemas.statuses import OK
 from ...udfs.bundling.months import bundles
-from ..frames import to_pandas
+from ..shared.frames import to_pandas
 from .levels import BY_FIRM, BY_GOOD, Cuts
 from .outputs import stack
 from .prices import discount_share

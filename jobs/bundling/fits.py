@@ -6,14 +6,14 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.tables import GROUP_KEYS, fit_columns
+from ...schemas.statuses import OK
 from ...schemas.table import ddl
 from ...udfs.bundling.fit import fit_bucket, pool_keys
 from ...udfs.bundling.months import bundles
-from ..context import Context
-from ..frames import null_if
+from ..shared.context import Context
+from ..shared.frames import null_if
 from .occasions import total
 
 MONTHS_IN_A_BUCKET = {2: 30_000, 3: 1_200, 4: 240}

@@ -10,10 +10,10 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling import tables as declared
-from ..context import Context
-from ..frames import conform, estimates_frame, from_rows
-from ..quantiles import quantiles
-from ..sample_flow import SampleFlow
+from ..shared.context import Context
+from ..shared.frames import conform, estimates_frame, from_rows
+from ..shared.quantiles import quantiles
+from ..shared.sample_flow import SampleFlow
 from . import describe, outputs
 from .fits import fit_groups
 from .joint_sales import joint_sales

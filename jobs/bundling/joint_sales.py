@@ -6,15 +6,15 @@ from itertools import combinations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK, POOLED, Estimate
+from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.tables import GROUP_KEYS, MARGIN_PARAMETERS
-from ...udfs.blocks import ROWS, Block
+from ...schemas.statuses import OK, TOO_FEW_ROWS
 from ...udfs.bundling.months import Array
-from ...udfs.bundling.probit import Sums, block_sums, by_firm, fit_probit, fit_whole
-from ...udfs.regression.fit import TOO_FEW_ROWS
-from ..context import Context
-from ..regression import INTERCEPT, Fit
+from ...udfs.shared.blocks import ROWS, Block
+from ...udfs.stats.probit import Sums, block_sums, by_firm, fit_probit, fit_whole
+from ...udfs.stats.regression import INTERCEPT, Fit
+from ..shared.context import Context
 from .occasions import total
 from .outputs import basket_name
 

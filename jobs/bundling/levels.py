@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.bundling.tables import FIRM_TYPES, LEVELS, Status
-from ..frames import divide
+from ...schemas.statuses import OK
+from ..shared.frames import divide
 
 MONTHLY, BY_GOOD, BY_COUNTRY, BY_FIRM = LEVELS
 

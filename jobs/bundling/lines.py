@@ -11,9 +11,9 @@ from ...schemas.errors import EmptySampleError, listing
 from ...schemas.inputs import CUSTOMS
 from ...schemas.jobs.bundling import BundlingOptions, customs_columns
 from ...schemas.jobs.bundling.options import spellings
-from ..context import log
-from ..frames import col, number, positive, prepare
-from ..sample_flow import SampleFlow, Size
+from ..shared.context import log
+from ..shared.frames import col, number, positive, prepare
+from ..shared.sample_flow import SampleFlow, Size
 
 _FIXES = {
     "exports": "The job uses exports only. Check the column flow.",

@@ -14,7 +14,7 @@ from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.tables import GROUP_KEYS, Status
 from ...udfs.bundling.fit import pool_keys
 from ...udfs.bundling.months import goods_in
-from ..frames import divide
+from ..shared.frames import divide
 from .lines import Span
 
 

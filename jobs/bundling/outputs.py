@@ -10,7 +10,7 @@ from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.options import NO_PURCHASE
 from ...schemas.jobs.bundling.tables import GROUP_KEYS, MARGIN_PARAMETERS
 from ...udfs.bundling.months import bundles, goods_in
-from ..frames import divide
+from ..shared.frames import divide
 from .prices import full_price
 
 

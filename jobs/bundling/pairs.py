@@ -5,8 +5,8 @@ from pyspark.sql import functions as F
 
 from ...schemas.jobs.bundling.tables import GROUP_KEYS, PAIRS
 from ...udfs.bundling.pairs import SCHEMA, count_pairs
-from ..context import Context
-from ..frames import from_rows
+from ..shared.context import Context
+from ..shared.frames import from_rows
 
 MOST_PAIRS = 200
 

@@ -9,13 +9,14 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK, Estimate
+from ...schemas.estimates import Estimate
 from ...schemas.jobs.bundling.tables import LEVELS
+from ...schemas.statuses import OK, TOO_FEW_CLUSTERS, TOO_FEW_ROWS
 from ...udfs.bundling.bootstrap import cell_sums, resampled_coefficients
 from ...udfs.bundling.months import Array
-from ...udfs.regression.fit import TOO_FEW_CLUSTERS, TOO_FEW_ROWS
-from ..context import Context
-from ..regression import Fit, Regression, regress
+from ...udfs.stats.regression import Fit, Regression
+from ..shared.context import Context
+from ..shared.regression import regress
 
 CONTRASTS = {"multi_product": {"single", "multi"}, "bundling": {"multi", "bundling"}}
 """Each dummy, and the firm types that its coefficient compares."""

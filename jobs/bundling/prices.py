@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.tables import GROUP_KEYS
 from ...udfs.bundling.months import bundles, goods_in
-from ..frames import divide
+from ..shared.frames import divide
 from .occasions import total
 
 

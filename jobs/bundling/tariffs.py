@@ -8,8 +8,8 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, suggest
 from ...schemas.inputs import PRODUCTS, TARIFFS
 from ...schemas.jobs.bundling import BundlingOptions
-from ..context import log
-from ..frames import divide, finite, prepare
+from ..shared.context import log
+from ..shared.frames import divide, finite, prepare
 from .levels import BY_COUNTRY
 from .lines import good_of
 

@@ -8,11 +8,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from ...schemas.errors import InputError
-from ...schemas.estimates import OK, POOLED, Estimate
+from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.compare import AGGREGATES, MARKUPS, CompareOptions
-from ..context import Context
-from ..frames import conform, divide, estimates_frame, percentiles
-from ..sample_flow import SampleFlow
+from ...schemas.statuses import OK
+from ..shared.context import Context
+from ..shared.frames import conform, divide, estimates_frame, percentiles
+from ..shared.sample_flow import SampleFlow
 from .correlations import rank_correlations
 from .markups import firm_markups
 

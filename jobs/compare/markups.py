@@ -8,12 +8,21 @@ from operator import add
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK
 from ...schemas.inputs import FIRM_ACCOUNTS
 from ...schemas.jobs.compare import MARKUPS, METHOD_TABLES, CompareOptions
-from ..context import Context
-from ..frames import conform, divide, from_rows, max_by, number, positive, prepare, require_columns
-from ..sample_flow import SampleFlow
+from ...schemas.statuses import OK
+from ..shared.context import Context
+from ..shared.frames import (
+    conform,
+    divide,
+    from_rows,
+    max_by,
+    number,
+    positive,
+    prepare,
+    require_columns,
+)
+from ..shared.sample_flow import SampleFlow
 
 _REVENUE_AND_SECTOR = {
     "production": ("revenue", "sector"),

@@ -13,8 +13,8 @@ from ...schemas.inputs import PRODUCTS
 from ...schemas.source import Source, is_uri
 from ...schemas.table import Column, Table
 from ...udfs.ingest import classifications
-from ..frames import col, from_rows
-from ..sample_flow import SampleFlow, Size
+from ..shared.frames import col, from_rows
+from ..shared.sample_flow import SampleFlow, Size
 
 Classes = Mapping[str, Mapping[str, str]]
 """For each column to attach, its value by six-digit HS code."""

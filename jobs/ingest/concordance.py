@@ -10,8 +10,8 @@ from ...schemas.inputs import INPUT_TABLES
 from ...schemas.table import Column, Table
 from ...udfs.ingest.binding import ORIGINAL_PRODUCT
 from ...udfs.ingest.families import LATEST, families
-from ..frames import col, from_rows, min_by
-from ..sample_flow import SampleFlow, Size
+from ..shared.frames import col, from_rows, min_by
+from ..shared.sample_flow import SampleFlow, Size
 
 MOST_REVISIONS = 2_000_000
 STEP = "join product codes into families"

@@ -10,9 +10,9 @@ from ...lake.sources.tables import spark_errors
 from ...schemas.common import REJECTED_ROWS
 from ...schemas.errors import InputError, MarkuplakeError, bullets
 from ...schemas.source import Source
-from ..context import Context
-from ..frames import from_rows
-from ..sample_flow import SampleFlow
+from ..shared.context import Context
+from ..shared.frames import from_rows
+from ..shared.sample_flow import SampleFlow
 from .classes import classified_products
 from .concordance import with_families
 from .inspection import NO_NEEDS, Needs, inspect

@@ -18,11 +18,11 @@ from ...lake.sources.piece import Piece
 from ...lake.sources.tables import SparkTable
 from ...schemas.inputs import FILE, position
 from ...schemas.source import is_uri
-from ...udfs.blocks import ROWS, Block, Keyed
 from ...udfs.ingest.parser import Columns, bound
 from ...udfs.ingest.profile import Profile, merged_tallies, tallies
-from ..blocks import Blocks
-from ..context import Context
+from ...udfs.shared.blocks import ROWS, Block, Keyed
+from ..shared.blocks import Blocks
+from ..shared.context import Context
 from .batches import Batch
 
 _TASK_BYTES = 8 << 20  # of small files, which one task reads in turn

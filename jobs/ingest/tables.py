@@ -17,9 +17,9 @@ from ...udfs.ingest.binding import missing_columns
 from ...udfs.ingest.parser import REASON, REJECTED, RULE, RULES, Columns, parse
 from ...udfs.ingest.plan import Conventions, Plan, decide
 from ...udfs.ingest.typed import common_schema, conformed, is_numeric
-from ..context import Context
-from ..frames import col
-from ..sample_flow import SampleFlow, sizes
+from ..shared.context import Context
+from ..shared.frames import col
+from ..shared.sample_flow import SampleFlow, sizes
 from .batches import Batch, Input, batches_of
 from .reading import Reader
 

@@ -10,9 +10,9 @@ from ...schemas.errors import InputError
 from ...schemas.inputs import EXCHANGE_RATES
 from ...schemas.layouts import WORLD_BANK_SERIES
 from ...schemas.source import Source
-from ..context import Context
-from ..frames import col, divide
-from ..sample_flow import SampleFlow, Size
+from ..shared.context import Context
+from ..shared.frames import col, divide
+from ..shared.sample_flow import SampleFlow, Size
 
 _KEY = "inputs.exchange_rates"
 

@@ -3,12 +3,13 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK, POOLED
+from ...schemas.estimates import POOLED
 from ...schemas.jobs.nested_ces.statuses import NO_OK_GROUPS
 from ...schemas.jobs.nested_ces.tables import COUNTERFACTUALS
+from ...schemas.statuses import OK
 from ...udfs.nested_ces.counterfactuals import SCHEMA
-from ..blocks import Blocks
-from ..frames import conform, divide
+from ..shared.blocks import Blocks
+from ..shared.frames import conform, divide
 from .periods import Calendar
 
 

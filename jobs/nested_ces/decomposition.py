@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
-from ...schemas.estimates import OK, POOLED, Estimate
+from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.nested_ces import statuses
 from ...schemas.jobs.nested_ces.tables import DECOMPOSITION, SENSITIVITY
+from ...schemas.statuses import OK
 from ...udfs.nested_ces import comparisons
 from ...udfs.nested_ces.decomposition import OBSERVED, SAMPLES, SOURCES, SUMS
-from ..blocks import Blocks
-from ..frames import from_rows
+from ..shared.blocks import Blocks
+from ..shared.frames import from_rows
 from .elasticities import by_group, joint_status
 
 _COMPONENTS = {"size": SOURCES, "growth": (*SOURCES, "upgrading")}

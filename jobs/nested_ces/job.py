@@ -10,11 +10,11 @@ from pyspark.sql import DataFrame
 from ...schemas.errors import InputError
 from ...schemas.jobs.nested_ces import SPEC
 from ...schemas.jobs.nested_ces.options import NestedCesOptions
-from ...udfs.blocks import ROWS
 from ...udfs.nested_ces.comparisons import compared_block
-from ..context import Context
-from ..frames import estimates_frame
-from ..sample_flow import SampleFlow
+from ...udfs.shared.blocks import ROWS
+from ..shared.context import Context
+from ..shared.frames import estimates_frame
+from ..shared.sample_flow import SampleFlow
 from . import residuals
 from .counterfactuals import counterfactuals
 from .decomposition import decompose

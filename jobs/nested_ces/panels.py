@@ -11,14 +11,14 @@ from pyspark.sql import functions as F
 
 from ...schemas.errors import LimitError
 from ...schemas.jobs.nested_ces.options import NestedCesOptions
-from ...udfs.blocks import check_group_size
-from ...udfs.flow import PASSED
 from ...udfs.nested_ces import firm_blocks
 from ...udfs.nested_ces.market_blocks import MARKETS, market_block
-from ..blocks import Blocks
-from ..context import Context
-from ..frames import col
-from ..sample_flow import SampleFlow, sizes_of
+from ...udfs.shared.blocks import check_group_size
+from ...udfs.shared.sample_flow import PASSED
+from ..shared.blocks import Blocks
+from ..shared.context import Context
+from ..shared.frames import col
+from ..shared.sample_flow import SampleFlow, sizes_of
 from .sample import FIXES, Sample, summed
 
 _SUMMED = "sum to one row a product and period"

@@ -13,8 +13,8 @@ from ...schemas.jobs.nested_ces.tables import MARKETS, MARKUPS, PRODUCTS
 from ...schemas.table import Table
 from ...udfs.nested_ces import market_blocks, tables
 from ...udfs.nested_ces.residuals import Model
-from ..blocks import Blocks
-from ..frames import conform
+from ..shared.blocks import Blocks
+from ..shared.frames import conform
 from .panels import Panels
 from .periods import Calendar
 

@@ -13,10 +13,10 @@ from ...schemas.inputs import CUSTOMS, PRODUCTS, SALES
 from ...schemas.jobs.nested_ces.options import TERMS, NestedCesOptions
 from ...schemas.table import Column as Declared
 from ...schemas.table import Table
-from ...udfs.flow import PASSED, RECORDS
-from ..context import Context
-from ..frames import finite, from_rows, positive, prepare, text, to_pandas
-from ..sample_flow import passed
+from ...udfs.shared.sample_flow import PASSED, RECORDS
+from ..shared.context import Context
+from ..shared.frames import finite, from_rows, positive, prepare, text, to_pandas
+from ..shared.sample_flow import passed
 from .periods import PER_YEAR, Calendar, read_periods
 
 _EXPORTS = "exports only"

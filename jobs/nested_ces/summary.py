@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
-from ...schemas.estimates import OK, POOLED, Estimate
+from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.nested_ces.options import TERMS
 from ...schemas.jobs.nested_ces.tables import SUMMARY
+from ...schemas.statuses import OK
 from ...udfs.nested_ces import size_tables
 from ...udfs.nested_ces.summary import ROUNDING
-from ...udfs.regression import Regression
-from ..blocks import Blocks
-from ..frames import from_rows
-from ..quantiles import block_quantiles
-from ..regression import regress_blocks
+from ...udfs.stats.regression import Regression
+from ..shared.blocks import Blocks
+from ..shared.frames import from_rows
+from ..shared.quantiles import block_quantiles
+from ..shared.regression import regress_blocks
 from .elasticities import by_group
 
 Cells = Iterator[tuple[str, str, str, float]]

@@ -8,9 +8,9 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError
 from ...schemas.inputs import FIRM_ACCOUNTS
 from ...schemas.jobs.network import NetworkOptions, reads
-from ..context import Context
-from ..frames import max_by, number, prepare
-from ..sample_flow import Size, sizes
+from ..shared.context import Context
+from ..shared.frames import max_by, number, prepare
+from ..shared.sample_flow import Size, sizes
 from .columns import ROUNDING, or_zero, present, text
 from .flow import Flow
 from .ownership import Groups

@@ -8,14 +8,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK, Estimate
+from ...schemas.estimates import Estimate
 from ...schemas.jobs.network import COUNTERFACTUALS, FIRM_CHANGES, PAIR_CHANGES
+from ...schemas.statuses import OK
 from ...udfs.network.counterfactuals import Counterfactual
 from ...udfs.network.economy import Links
 from ...udfs.network.inference import status_of_results
 from ...udfs.network.purchases import PurchaseBlock
-from ..context import Context
-from ..frames import conform, finite, from_rows
+from ..shared.context import Context
+from ..shared.frames import conform, finite, from_rows
 from .model import Model
 
 _OF_PAIRS = [column.name for column in PAIR_CHANGES.columns if column.type == "double"]

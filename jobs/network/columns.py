@@ -6,7 +6,7 @@ from operator import and_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from .. import frames
+from ..shared import frames
 
 BROADCAST_ROWS = 2_000_000
 ROUNDING = 1e-12

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from pyspark.sql import Column, DataFrame
 
-from ..sample_flow import SampleFlow, sizes
+from ..shared.sample_flow import SampleFlow, sizes
 
 
 class Flow(SampleFlow):

@@ -4,9 +4,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from ...schemas.inputs import B2B
-from ..context import Context
-from ..frames import number, prepare
-from ..sample_flow import sizes
+from ..shared.context import Context
+from ..shared.frames import number, prepare
+from ..shared.sample_flow import sizes
 from .columns import ROUNDING, present, text
 from .flow import Flow
 from .ownership import Groups

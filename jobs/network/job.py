@@ -7,8 +7,8 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from ...schemas.jobs.network import SPEC, NetworkOptions
-from ..context import Context
-from ..frames import estimates_frame
+from ..shared.context import Context
+from ..shared.frames import estimates_frame
 from . import changes, evidence, markups
 from .accounts import read_accounts, sum_to_firms
 from .flow import Flow

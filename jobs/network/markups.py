@@ -4,12 +4,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from ...schemas import table
-from ...schemas.estimates import OK
 from ...schemas.jobs.network import FIRMS, MARKUPS, NetworkOptions
+from ...schemas.statuses import OK
 from ...udfs.network.demand import final_elasticity, markup, pair_elasticity
 from ...udfs.network.inference import NO_NUMBER, WORST_FIRST, statuses
 from ...udfs.network.residuals import COMMON
-from ..frames import conform, divide, finite, from_rows
+from ..shared.frames import conform, divide, finite, from_rows
 from .columns import ROUNDING, or_zero
 from .model import Model
 from .shares import Network

@@ -15,9 +15,9 @@ from ...udfs.network.economy import Array, Firms
 from ...udfs.network.estimation import Problem
 from ...udfs.network.inference import FEW_SELLERS, elasticity_rows, sellers_by_sector, statuses
 from ...udfs.network.solution import Experiments, Solution
-from ..context import Context, log
-from ..frames import finite, to_pandas
-from ..sample_flow import Size
+from ..shared.context import Context, log
+from ..shared.frames import finite, to_pandas
+from ..shared.sample_flow import Size
 from . import solvers
 from .columns import lookup
 from .flow import Flow

@@ -10,8 +10,8 @@ from ...schemas.errors import InputError
 from ...schemas.inputs import OWNERSHIP
 from ...schemas.jobs.network import VAT_IDS, NetworkOptions
 from ...udfs.network.ownership import group_ids
-from ..context import Context
-from ..frames import conform, number, prepare, stack
+from ..shared.context import Context
+from ..shared.frames import conform, number, prepare, stack
 from .columns import count_if, lookup, present, text
 from .flow import Flow
 

@@ -8,8 +8,8 @@ from pyspark.sql import functions as F
 from ...schemas.errors import ConfigError, EmptySampleError, listing, suggest
 from ...schemas.jobs.network import NetworkOptions
 from ...udfs.network.nace import NOT_PRIVATE_NON_FINANCIAL
-from ..context import Context
-from ..frames import positive
+from ..shared.context import Context
+from ..shared.frames import positive
 from .columns import or_zero, present
 from .flow import Flow
 from .sectors import Sectors

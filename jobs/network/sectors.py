@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from ...schemas.table import Column, Table
 from ...udfs.network import nace
-from ..frames import from_rows
+from ..shared.frames import from_rows
 
 Place = tuple[str, str | None]
 """A sector, and the industry within it if that is known."""

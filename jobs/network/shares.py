@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from ..context import Context
-from ..frames import divide
+from ..shared.context import Context
+from ..shared.frames import divide
 from .columns import ROUNDING, count_if, lookup, or_zero, present
 from .flow import Flow
 from .trade import Imports

@@ -8,8 +8,6 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from ...udfs import blocks as udfs
-from ...udfs.blocks import Pairs
 from ...udfs.network.economy import (
     BLOCK_LINKS,
     Array,
@@ -24,8 +22,10 @@ from ...udfs.network.economy import (
 )
 from ...udfs.network.estimation import Problem
 from ...udfs.network.solution import Experiments, Solution, solve
-from .. import blocks
-from ..context import Context
+from ...udfs.shared import blocks as udfs
+from ...udfs.shared.blocks import Pairs
+from ..shared import blocks
+from ..shared.context import Context
 
 ONE_PROCESS_LINKS = 6_000_000
 LINK_COLUMNS = ("seller", "buyer", "value", "input_share", "sector_share")

@@ -8,9 +8,9 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError
 from ...schemas.inputs import CUSTOMS, PRODUCTS
 from ...schemas.jobs.network import NetworkOptions
-from ..context import Context
-from ..frames import number, prepare
-from ..sample_flow import sizes
+from ..shared.context import Context
+from ..shared.frames import number, prepare
+from ..shared.sample_flow import sizes
 from .columns import lookup, present, text
 from .flow import Flow
 from .ownership import Groups

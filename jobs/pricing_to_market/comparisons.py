@@ -11,9 +11,10 @@ from ...schemas.jobs.pricing_to_market.options import COMPARISONS_UP_TO_ROWS, Pr
 from ...schemas.jobs.pricing_to_market.tables import VARIETY
 from ...schemas.table import quote
 from ...udfs.pricing_to_market.markets import PRICE, RATE
-from ..context import Context
-from ..frames import col
-from ..regression import Regression, regress
+from ...udfs.stats.regression import Regression
+from ..shared.context import Context
+from ..shared.frames import col
+from ..shared.regression import regress
 from .estimation import sample_columns
 from .rates import Controls
 

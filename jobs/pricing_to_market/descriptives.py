@@ -13,9 +13,9 @@ from ...schemas.jobs.pricing_to_market.tables import (
     PATTERNS,
     RAUCH,
 )
-from ...udfs.blocks import add_up
 from ...udfs.pricing_to_market.descriptives import CLASSES_DDL
-from ..frames import conform, from_rows
+from ...udfs.shared.blocks import add_up
+from ..shared.frames import conform, from_rows
 from .labels import hs6
 from .panel import Panel
 

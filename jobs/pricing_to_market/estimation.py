@@ -7,8 +7,8 @@ from ...schemas.estimates import Estimate
 from ...schemas.jobs.pricing_to_market.options import PricingToMarketOptions
 from ...udfs.pricing_to_market.models import Models, solutions
 from ...udfs.pricing_to_market.samples import check_samples
-from ..frames import col
-from ..regression.meats import sum_meats
+from ..shared.frames import col
+from ..shared.regression import sum_meats
 from .panel import Panel
 from .rates import Controls
 

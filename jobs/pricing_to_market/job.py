@@ -9,9 +9,9 @@ from pyspark.sql import DataFrame
 from ...schemas.inputs import CUSTOMS, EXCHANGE_RATES, PRODUCTS
 from ...schemas.jobs.pricing_to_market.options import PricingToMarketOptions
 from ...schemas.jobs.pricing_to_market.tables import JOB
-from ..context import Context
-from ..frames import estimates_frame, prepare
-from ..sample_flow import SampleFlow
+from ..shared.context import Context
+from ..shared.frames import estimates_frame, prepare
+from ..shared.sample_flow import SampleFlow
 from .comparisons import comparison_estimates
 from .descriptives import describe
 from .estimation import estimate

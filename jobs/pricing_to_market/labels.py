@@ -12,9 +12,9 @@ from ...schemas.jobs.pricing_to_market.options import (
     PricingToMarketOptions,
 )
 from ...schemas.jobs.pricing_to_market.tables import VARIETY
-from ...udfs.flow import PASSED
 from ...udfs.pricing_to_market.block import USABLE
-from ..frames import SPACE, col, null_if, text
+from ...udfs.shared.sample_flow import PASSED
+from ..shared.frames import SPACE, col, null_if, text
 from .vocabulary import OWNERSHIP_GROUPS, OWNERSHIP_NOISE, UNIT_CLASSES
 
 _DERIVED = ("period", "size", *PANEL_DIMENSIONS)

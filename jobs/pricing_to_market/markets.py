@@ -11,8 +11,8 @@ from pyspark.sql import DataFrame
 from ...schemas.errors import InputError, listing
 from ...schemas.jobs.pricing_to_market.options import PricingToMarketOptions
 from ...udfs.pricing_to_market.markets import RATE, Markets, Places
-from ..frames import number, to_pandas
-from ..sample_flow import SampleFlow, Size
+from ..shared.frames import number, to_pandas
+from ..shared.sample_flow import SampleFlow, Size
 from .rates import Controls, anchors, canonical, series, unions
 
 _FIXES = {

@@ -12,14 +12,14 @@ from pyspark.sql import functions as F
 from ...schemas.estimates import POOLED
 from ...schemas.jobs.pricing_to_market.options import PricingToMarketOptions
 from ...schemas.jobs.pricing_to_market.tables import PANEL, VARIETY
-from ...udfs.flow import PASSED
 from ...udfs.pricing_to_market import block
 from ...udfs.pricing_to_market.panel import panel_ddl, panel_rows
 from ...udfs.pricing_to_market.samples import Samples, Sums
-from ..blocks import Blocks
-from ..context import Context
-from ..frames import col, conform, positive
-from ..sample_flow import SampleFlow, passed, sizes_of
+from ...udfs.shared.sample_flow import PASSED
+from ..shared.blocks import Blocks
+from ..shared.context import Context
+from ..shared.frames import col, conform, positive
+from ..shared.sample_flow import SampleFlow, passed, sizes_of
 from .labels import label_names
 from .markets import Census
 

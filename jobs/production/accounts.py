@@ -10,8 +10,8 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, listing
 from ...schemas.jobs.production import ProductionOptions
 from ...udfs.production.panel import column_of
-from ..frames import col, divide, number, positive, text
-from ..sample_flow import SampleFlow
+from ..shared.frames import col, divide, number, positive, text
+from ..shared.sample_flow import SampleFlow
 from . import amounts
 
 KEYS = ["firm_id", "year"]

@@ -4,7 +4,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from ...schemas.jobs.production import ProductionOptions
-from ..frames import divide, finite, number
+from ..shared.frames import divide, finite, number
 
 
 def nominal(name: str, options: ProductionOptions) -> Column:

@@ -17,8 +17,8 @@ from ...schemas.jobs.production import TARIFFS, ProductionOptions
 from ...udfs.production import tasks
 from ...udfs.production.fit import SectorFit
 from ...udfs.production.procedure import Fits
-from ..context import Context
-from ..regression import Regression
+from ...udfs.stats.regression import Regression
+from ..shared.context import Context
 from .panel import Panel
 from .tasks import ROWS_IN_ONE_TASK, gather
 

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ...schemas.estimates import OK, Estimate
+from ...schemas.estimates import Estimate
 from ...schemas.jobs.production import ProductionOptions
+from ...schemas.statuses import OK
 from ...udfs.production.fit import RETURNS
 from ...udfs.production.procedure import Fits
-from ..regression import Fit
+from ...udfs.stats.regression import Fit
 from .bootstrap import Replications
 from .reform import Reform
 

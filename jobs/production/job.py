@@ -8,9 +8,9 @@ from pyspark.sql import DataFrame
 
 from ...schemas.errors import InputError
 from ...schemas.jobs.production import ProductionOptions
-from ..context import Context
-from ..frames import estimates_frame
-from ..sample_flow import SampleFlow
+from ..shared.context import Context
+from ..shared.frames import estimates_frame
+from ..shared.sample_flow import SampleFlow
 from . import summaries
 from .bootstrap import bootstrap, check_size
 from .estimates import production_functions, regression_estimates

@@ -11,9 +11,9 @@ from ...udfs.production import tasks
 from ...udfs.production.markups import NET_OUTPUT_COLUMNS, elasticity_columns, markup_columns
 from ...udfs.production.procedure import Fits
 from ...udfs.production.reform import analysis_columns
-from ..context import Context
-from ..frames import conform
-from ..sample_flow import SampleFlow
+from ..shared.context import Context
+from ..shared.frames import conform
+from ..shared.sample_flow import SampleFlow
 from .panel import Panel
 from .tasks import extend
 

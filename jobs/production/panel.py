@@ -10,10 +10,10 @@ from ...schemas.errors import InputError
 from ...schemas.estimates import POOLED
 from ...schemas.inputs import FIRM_ACCOUNTS, FIRM_PRODUCTS
 from ...schemas.jobs.production import SPEC, TARIFFS, ProductionOptions
-from ...udfs.blocks import check_group_size
-from ..context import Context
-from ..frames import prepare
-from ..sample_flow import SampleFlow, Size
+from ...udfs.shared.blocks import check_group_size
+from ..shared.context import Context
+from ..shared.frames import prepare
+from ..shared.sample_flow import SampleFlow, Size
 from . import products, tariffs
 from .accounts import KEYS, clean_accounts
 from .variables import own_variables, require_variables

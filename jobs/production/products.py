@@ -6,9 +6,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from ...schemas.jobs.production import ProductionOptions
-from ..context import Context
-from ..frames import col, divide, number, positive
-from ..sample_flow import SampleFlow, sizes
+from ..shared.context import Context
+from ..shared.frames import col, divide, number, positive
+from ..shared.sample_flow import SampleFlow, sizes
 from .accounts import KEYS, has_all
 
 TABLE = "firm_products"

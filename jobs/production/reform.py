@@ -13,9 +13,10 @@ from ...schemas.jobs.production import TARIFFS, ProductionOptions
 from ...udfs.production import tasks
 from ...udfs.production.fit import USABLE
 from ...udfs.production.reform import regressions
-from ..context import Context
-from ..frames import to_pandas
-from ..regression import Fit, Regression, regress
+from ...udfs.stats.regression import Fit, Regression
+from ..shared.context import Context
+from ..shared.frames import to_pandas
+from ..shared.regression import regress
 from .tasks import ROWS_IN_ONE_TASK
 
 

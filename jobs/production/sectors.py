@@ -10,9 +10,9 @@ from ...schemas.estimates import POOLED
 from ...schemas.jobs.production import OPTIMA, ProductionOptions
 from ...udfs.production import tasks
 from ...udfs.production.procedure import Fits, supplied_fit
-from ..context import Context, log
-from ..frames import from_rows
-from ..sample_flow import SampleFlow, Size
+from ..shared.context import Context, log
+from ..shared.frames import from_rows
+from ..shared.sample_flow import SampleFlow, Size
 from .panel import Panel
 from .tasks import gather
 

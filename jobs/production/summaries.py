@@ -5,15 +5,16 @@ from functools import partial
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.estimates import OK, POOLED
+from ...schemas.estimates import POOLED
 from ...schemas.jobs.production import AGGREGATES, FIGURES, SUMMARY, ProductionOptions
+from ...schemas.statuses import OK
 from ...udfs.production import figures as binned
 from ...udfs.production.fit import RETURNS, USABLE
 from ...udfs.production.markups import elasticity_columns
 from ...udfs.production.procedure import Fits
-from ..context import Context
-from ..frames import conform, divide, from_rows
-from ..quantiles import quantiles
+from ..shared.context import Context
+from ..shared.frames import conform, divide, from_rows
+from ..shared.quantiles import quantiles
 from .panel import Panel
 from .reform import Reform, doubt
 from .tasks import ROWS_IN_ONE_TASK

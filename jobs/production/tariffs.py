@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from ...schemas.inputs import INPUT_OUTPUT, TARIFFS
 from ...schemas.jobs.production import TARIFFS as NAMES
-from ..frames import number, prepare
+from ..shared.frames import number, prepare
 
 KEYS = ["industry", "year"]
 

@@ -7,7 +7,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from ...schemas.table import quote
-from ..context import Context
+from ..shared.context import Context
 
 ROWS_IN_ONE_TASK = 3_000_000
 """The most rows of all sectors together that one task is asked to hold."""

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, suggest
 from ...schemas.jobs.production import DERIVED, TARIFFS, ProductionOptions
 from ...udfs.production.panel import BUILT_IN, column_of
-from ..frames import col, number, text
+from ..shared.frames import col, number, text
 
 _CATEGORIES = ("firm_id", "product", "year", "sector", "industry", "unit", "location")
 _MAY_BE_GIVEN = ("exporter", *TARIFFS)

@@ -14,10 +14,11 @@ from ...schemas.errors import ConfigError, EmptySampleError
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.regressions import RegressionOptions, RegressionsOptions
 from ...schemas.validation import validate
-from ..context import Context
-from ..frames import col, estimates_frame, require_columns, text
-from ..regression import Regression, regress
-from ..sample_flow import SampleFlow, Size, sizes
+from ...udfs.stats.regression import Regression
+from ..shared.context import Context
+from ..shared.frames import col, estimates_frame, require_columns, text
+from ..shared.regression import regress
+from ..shared.sample_flow import SampleFlow, Size, sizes
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ import pytest
 from pyspark.sql import functions as F
 
 from markuplake import nested_ces, pricing_to_market
-from markuplake.jobs import blocks
-from markuplake.jobs.context import Context
+from markuplake.jobs.shared import blocks
+from markuplake.jobs.shared.context import Context
 from markuplake.schemas.errors import InputError, LimitError
 from markuplake.simulate.nested_ces import Market, sales
-from markuplake.udfs.blocks import ROWS, Block, Keyed, pack, unpack
+from markuplake.udfs.shared.blocks import ROWS, Block, Keyed, pack, unpack
 from tests.lakes import assert_same_rows
 from tests.pricing_to_market.panels import random_trade
 
@@ -77,7 +77,7 @@ def test_a_users_error_in_a_block_reaches_the_user_as_it_is(context, keyed, by):
 
 
 def test_a_group_too_large_for_a_task_is_refused(monkeypatch):
-    monkeypatch.setattr("markuplake.udfs.blocks.MAX_GROUP_ROWS", 5)
+    monkeypatch.setattr("markuplake.udfs.shared.blocks.MAX_GROUP_ROWS", 5)
     table = pa.table({"key": [1] * 3})
     packed = pack([Keyed(table, table["key"].to_numpy())] * 2, np.arange(2))
     with pytest.raises(LimitError, match="One firm has more than 5 rows"):

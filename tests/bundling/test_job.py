@@ -8,7 +8,7 @@ import pytest
 from markuplake.jobs.bundling import bundling, joint_sales
 from markuplake.jobs.bundling.premia import markup_regressions
 from markuplake.jobs.bundling.tariffs import goods_tariffs
-from markuplake.jobs.context import Context
+from markuplake.jobs.shared.context import Context
 from markuplake.schemas.errors import EmptySampleError, InputError
 from markuplake.schemas.jobs.bundling import SPEC, BundlingOptions
 from markuplake.schemas.jobs.bundling.tables import LEVELS

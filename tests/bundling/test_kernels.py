@@ -12,11 +12,11 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.udfs.blocks import add_up
 from markuplake.udfs.bundling import pairs
 from markuplake.udfs.bundling.bootstrap import cell_sums, resampled_coefficients, times_drawn
-from markuplake.udfs.bundling.probit import fit_whole
-from markuplake.udfs.regression import Regression
+from markuplake.udfs.shared.blocks import add_up
+from markuplake.udfs.stats.probit import fit_whole
+from markuplake.udfs.stats.regression import Regression
 
 
 def trials(n_firms=30):

@@ -6,7 +6,7 @@ import pytest
 from markuplake.jobs.bundling import outputs
 from markuplake.jobs.bundling.job import monthly_offers
 from markuplake.jobs.bundling.lines import clean_lines, survey
-from markuplake.jobs.sample_flow import SampleFlow
+from markuplake.jobs.shared.sample_flow import SampleFlow
 from markuplake.schemas.jobs.bundling import BundlingOptions
 
 from .invoices import GOODS, frame, sale

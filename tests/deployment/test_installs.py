@@ -46,7 +46,10 @@ def kit(clone, tmp_path_factory):
 def install_and_run_the_demo(folder, requirement, before=(), **variables):
     variables = {k: v for k, v in environment(**variables).items() if k != "SPARK_HOME"}
     subprocess.run([sys.executable, "-m", "venv", folder / "env"], check=True)
-    for command in (["pip", "install", "--quiet", *requirement], ["markuplake", "demo", "--engine=spark"]):
+    for command in (
+        ["pip", "install", "--quiet", *requirement],
+        ["markuplake", "demo", "--engine=spark"],
+    ):
         program = folder / "env" / "bin" / command[0]
         done = subprocess.run(
             [*before, program, *command[1:]], cwd=folder, env=variables, stdout=subprocess.PIPE

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 
 from markuplake import MarkuplakeError
 from markuplake.failures import describe
-from markuplake.jobs.context import Context
+from markuplake.jobs.shared.context import Context
 from markuplake.lake.embedded import privacy, server
 from markuplake.lake.embedded.workers import Workers
 from markuplake.lake.executors import executors_for

@@ -9,10 +9,10 @@ from markuplake.jobs.nested_ces import nested_ces
 from markuplake.jobs.nested_ces.periods import read_periods
 from markuplake.schemas.errors import ConfigError, EmptySampleError, InputError, LimitError
 from markuplake.schemas.jobs.nested_ces.options import NestedCesOptions
-from markuplake.udfs import blocks
-from markuplake.udfs.flow import PASSED
 from markuplake.udfs.nested_ces.firm_blocks import firm_block
 from markuplake.udfs.nested_ces.market_blocks import market_block
+from markuplake.udfs.shared import blocks
+from markuplake.udfs.shared.sample_flow import PASSED
 from tests.nested_ces.conftest import COLUMNS, of
 
 NUMBERS = ["estimate", "std_error", "n_obs"]

@@ -9,11 +9,11 @@ from markuplake.jobs.nested_ces import nested_ces
 from markuplake.jobs.nested_ces.elasticities import estimate_elasticities
 from markuplake.jobs.nested_ces.panels import build_panels
 from markuplake.jobs.nested_ces.sample import clean_sample
-from markuplake.jobs.sample_flow import SampleFlow
+from markuplake.jobs.shared.sample_flow import SampleFlow
 from markuplake.schemas.errors import InputError
 from markuplake.schemas.jobs.nested_ces.options import NestedCesOptions
-from markuplake.udfs.flow import PASSED
 from markuplake.udfs.nested_ces.products import Products
+from markuplake.udfs.shared.sample_flow import PASSED
 from tests.nested_ces import reference
 from tests.nested_ces.conftest import collected, of, simulated
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from markuplake.udfs.blocks import add_up
-from markuplake.udfs.flow import PASSED
 from markuplake.udfs.pricing_to_market.block import USABLE, FirstPass
 from markuplake.udfs.pricing_to_market.markets import Markets, Places
 from markuplake.udfs.pricing_to_market.models import Models, solutions
 from markuplake.udfs.pricing_to_market.samples import Samples
-from markuplake.udfs.regression import stream
+from markuplake.udfs.shared.blocks import add_up
+from markuplake.udfs.shared.sample_flow import PASSED
+from markuplake.udfs.stats.regression import stream
 
 COUNTRIES = ["BR", "DE", "FR", "JP"]
 

@@ -10,12 +10,12 @@ import pytest
 from markuplake.jobs.production import production, reform, run
 from markuplake.jobs.production.panel import build_panel
 from markuplake.jobs.production.tariffs import industry_tariffs
-from markuplake.jobs.sample_flow import SampleFlow
+from markuplake.jobs.shared.sample_flow import SampleFlow
 from markuplake.schemas.errors import ConfigError, EmptySampleError, InputError, LimitError
 from markuplake.schemas.jobs.production import SPEC, ProductionOptions
 from markuplake.simulate.production import COBB_DOUGLAS, TRANSLOG, Economy, simulate
-from markuplake.udfs import blocks
 from markuplake.udfs.production.procedure import draw_firms, fit_sector, markups, resample
+from markuplake.udfs.shared import blocks
 from tests.production.panels import product_options, product_panel
 
 EXAMPLES = Path(__file__).parents[2] / "conf" / "examples"

@@ -16,7 +16,7 @@ from markuplake.udfs.production.figures import figures
 from markuplake.udfs.production.fit import SectorFit
 from markuplake.udfs.production.procedure import draw_firms, markups, resample, supplied_fit
 from markuplake.udfs.production.reform import regressions
-from markuplake.udfs.regression import regress_arrays
+from markuplake.udfs.stats.regression import regress_arrays
 from tests.production.panels import product_options, product_panel
 
 COEFFICIENTS = {"all": {**TRANSLOG, "input_price:log_price": 0.8}}

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.schemas.errors import LimitError
-from markuplake.udfs.regression import Regression, absorb, regress_arrays
+from markuplake.udfs.stats.regression import Regression, absorb, regress_arrays
 from tests.regression.panels import assert_matches_pyfixest, panel
 
 

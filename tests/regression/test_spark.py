@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from markuplake.jobs import blocks
-from markuplake.jobs.quantiles import quantiles
-from markuplake.jobs.regression import Regression, distributed, regress
+from markuplake.jobs.shared import blocks
+from markuplake.jobs.shared import regression as distributed
+from markuplake.jobs.shared.quantiles import quantiles
+from markuplake.jobs.shared.regression import regress
 from markuplake.schemas.errors import InputError, LimitError
-from markuplake.udfs.regression import absorb
+from markuplake.udfs.stats.regression import Regression, absorb
 from tests.regression.panels import assert_matches_pyfixest, panel
 
 
@@ -20,7 +21,7 @@ def frame(spark):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(import_module("markuplake.jobs.regression.regress"), "IN_ONE_TASK", 0)
+    monkeypatch.setattr(import_module("markuplake.jobs.shared.regression"), "IN_ONE_TASK", 0)
     monkeypatch.setattr(distributed, "SHUFFLE_ABOVE_LEVELS", 300)
 
 
@@ -87,7 +88,7 @@ def test_quantiles_are_exact_for_large_small_and_tied_groups(spark, context):
 
 def test_samples_that_each_fit_a_task_are_fitted_apart(frame, context, monkeypatch):
     formula, late = "y ~ x | firm", panel()["year"] > 2003
-    module = import_module("markuplake.jobs.regression.regress")
+    module = import_module("markuplake.jobs.shared.regression")
     monkeypatch.setattr(module, "IN_ONE_TASK", max(late.sum(), (~late).sum()))
     fits = regress(frame, Regression.parse(formula), context, F.col("year") > 2003)
     assert_matches_pyfixest(fits["true"], panel()[late], formula)

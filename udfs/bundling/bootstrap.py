@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse, special
 
-from ..regression import Regression, regress_arrays
+from ..stats.regression import Regression, regress_arrays
 from .months import Array
 
 _POISSON = special.pdtr(np.arange(20), 1.0)

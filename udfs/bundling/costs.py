@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.bundling.tables import Status
+from ...schemas.statuses import OK
 from .demand import Demand
 from .margins import Margin
 from .months import Array, Months, contents, free_directions

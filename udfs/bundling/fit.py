@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.jobs.bundling.tables import GROUP_KEYS, fit_columns
+from ...schemas.statuses import OK
 from .costs import Costs, recover_costs
 from .margins import Margin
 from .months import NOT_OFFERED, Array, Months, bundles, effective_discounts

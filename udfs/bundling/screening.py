@@ -6,8 +6,8 @@ from math import comb
 import numpy as np
 from scipy.special import ndtri
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.bundling.tables import Status
+from ...schemas.statuses import OK
 from .margins import normal_density, price_term
 from .months import Array, Months, contents
 

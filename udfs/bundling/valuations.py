@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.bundling.tables import Status
+from ...schemas.statuses import OK
 from .demand import Demand
 from .many_goods import correlations
 from .months import Array, Months, contents

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ...schemas.countries import country_code
 from ...schemas.inputs import FAULT, FILE, RAW, position
-from ..codes import Flags
+from ..shared.grouping import Flags
 from .binding import Binding, time_columns
 from .codes import MASKED, ROUNDED, TOTAL
 from .dates import WITHOUT_TIME

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...schemas.jobs.nested_ces import statuses
-from ..regression.fit import WEAK_BELOW_F
+from ..stats.regression.fit import WEAK_BELOW_F
 from .elasticity import SIGMA_BOUNDS, Elasticity, Floats, effective_clusters, status_of
 
 _FEWEST_ROWS = 3

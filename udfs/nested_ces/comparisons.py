@@ -3,10 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.estimates import OK, POOLED
-from ..blocks import Block
-from ..codes import hashes, mixed
-from ..regression import stream
+from ...schemas.estimates import POOLED
+from ...schemas.statuses import OK
+from ..shared.blocks import Block
+from ..shared.grouping import hashes, mixed
+from ..stats.regression import stream
 from . import decomposition
 from .firm_blocks import Firms
 from .residuals import Model

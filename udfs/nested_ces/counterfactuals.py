@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import expit, log_expit, logit
 
 from ...schemas.jobs.nested_ces import statuses
-from ..codes import Runs
+from ..shared.grouping import Runs
 from .elasticity import Floats
 from .firms import group_of, time_of
 from .residuals import Model

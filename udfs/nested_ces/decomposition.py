@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..codes import Codes, Runs
+from ..shared.grouping import Codes, Runs
 from .elasticity import Floats
 from .firms import group_of, time_of
 from .products import Lag

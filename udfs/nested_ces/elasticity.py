@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ...schemas.estimates import OK, Estimate
+from ...schemas.estimates import Estimate
 from ...schemas.jobs.nested_ces import statuses
+from ...schemas.statuses import OK
 
 Floats = NDArray[np.float64]
 

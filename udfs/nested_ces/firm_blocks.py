@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from ...schemas.estimates import Estimate
 from ...schemas.jobs.nested_ces.options import NestedCesOptions
-from ..blocks import Block, Keyed, Tables
-from ..codes import Codes, Runs, encode, hashes, is_given, mixed
-from ..flow import PASSED, RECORDS, furthest, reaching
+from ..shared.blocks import Block, Keyed, Tables
+from ..shared.grouping import Codes, Runs, encode, hashes, is_given, mixed
+from ..shared.sample_flow import PASSED, RECORDS, furthest, reaching
 from .elasticity import Floats
 from .estimate import FIRM_SUMS, estimate_group
 from .firms import CHANGES, brand_panel, firm_panel, group_of

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..codes import Codes, Groups, Runs
+from ..shared.grouping import Codes, Groups, Runs
 from .elasticity import Floats
 from .products import ROUNDING, Lag, Products, from_zero
 

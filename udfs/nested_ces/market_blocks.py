@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..blocks import Block, Tables, check_group_size
-from ..codes import Runs, encode, hashes, order_by
-from ..flow import count_firms
+from ..shared.blocks import Block, Tables, check_group_size
+from ..shared.grouping import Runs, encode, hashes, order_by
+from ..shared.sample_flow import count_firms
 from . import decomposition, size_tables, summary
 from .counterfactuals import solve_markets
 from .firms import CHANGES, group_of, largest

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...schemas.jobs.nested_ces.options import NestedCesOptions
-from ..codes import Codes, Flags, Groups, Runs
+from ..shared.grouping import Codes, Flags, Groups, Runs
 from .elasticity import Floats
 from .estimate import FIRM_SUMS, PAIRS, PRODUCT_SUMS
 from .firms import CHANGES, largest

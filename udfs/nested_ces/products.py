@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..codes import Codes, Flags, Runs, combine, encode, is_given, order_by
+from ..shared.grouping import Codes, Flags, Runs, combine, encode, is_given, order_by
 from .elasticity import Floats
 
 ROUNDING = 1e-9

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.nested_ces import statuses
-from ..codes import Runs
+from ...schemas.statuses import OK
+from ..shared.grouping import Runs
 from .firms import group_of
 
 STATUSES = pd.CategoricalDtype(

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..blocks import Pairs
-from ..codes import Codes, Runs, order_by
+from ..shared.blocks import Pairs
+from ..shared.grouping import Codes, Runs, order_by
 from .elasticity import Floats
 
 FIRM_COUNT = "firm_count"

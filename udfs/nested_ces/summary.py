@@ -5,9 +5,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import OK
-from ..blocks import Pairs
-from ..codes import Groups, Runs
+from ...schemas.statuses import OK
+from ..shared.blocks import Pairs
+from ..shared.grouping import Groups, Runs
 from .elasticity import Floats
 from .firms import CHANGES
 

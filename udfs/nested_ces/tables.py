@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ...schemas.jobs.nested_ces.tables import MARKETS, MARKUPS, PRODUCTS
 from ...schemas.table import Table
-from ..codes import Codes, Runs
+from ..shared.grouping import Codes, Runs
 from .firm_blocks import Firms, Sales
 from .firms import group_of, time_of
 from .residuals import Model

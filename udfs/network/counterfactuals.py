@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...schemas.estimates import OK
+from ...schemas.statuses import OK
 from .demand import markup
 from .economy import Array, Links
 from .equilibrium import Baseline, Residual, Rule, State

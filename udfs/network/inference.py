@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import norm
 
-from ...schemas.estimates import OK, POOLED, Estimate
+from ...schemas.estimates import POOLED, Estimate
+from ...schemas.statuses import OK
 from .economy import Array, Firms
 from .estimation import Problem
 from .residuals import COMMON

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas.estimates import POOLED
-from ..blocks import Block, Keyed, Pairs, Tables
-from ..codes import encode, hashes, is_given
-from ..flow import PASSED, count_firms, furthest, reaching
+from ..shared.blocks import Block, Keyed, Pairs, Tables
+from ..shared.grouping import encode, hashes, is_given
+from ..shared.sample_flow import PASSED, count_firms, furthest, reaching
 from . import descriptives
 from .cells import sum_to_cells
 from .markets import Places

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..codes import Codes, Flags, Runs
-from ..regression.moments import Floats, Ints
+from ..shared.grouping import Codes, Flags, Floats, Ints, Runs
 from .markets import Markets, Places
 from .patterns import price_changes
 from .records import Coded, Records

@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..blocks import Pairs, Tables
-from ..codes import Codes, Runs, combine, order_by
+from ..shared.blocks import Pairs, Tables
+from ..shared.grouping import Codes, Runs, combine, order_by
 from .markets import Places
 from .patterns import pattern_codes
 from .records import Coded, Records

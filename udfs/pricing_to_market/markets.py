@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...schemas.errors import InputError
-from ..regression.moments import Floats, Ints
+from ..shared.grouping import Floats, Ints
 
 PRICE, QUANTITY, RATE = "log_price", "log_quantity", "log_rate"
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..codes import Codes, Runs, combine
-from ..regression.moments import Floats, Ints, demean
+from ..shared.grouping import Codes, Floats, Ints, Runs, combine
+from ..stats.panels import demean
 
 _ROUNDING = 1e-12
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from ...schemas.jobs.pricing_to_market.tables import VARIETY
-from ..codes import Codes, Runs, combine, encode, hashes, order_by
-from ..regression.moments import Floats, Ints
+from ..shared.grouping import Codes, Floats, Ints, Runs, combine, encode, hashes, order_by
 from .markets import Places
 
 Coded = tuple[Codes, pa.Array]

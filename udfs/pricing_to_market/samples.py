@@ -13,8 +13,10 @@ import pyarrow.compute as pc
 
 from ...schemas.errors import LimitError
 from ...schemas.estimates import POOLED
-from ..codes import Codes, Runs, combine, is_given, order_by
-from ..regression.moments import Additive, Floats, Ints, Moments, Within, demean
+from ..shared.blocks import Additive
+from ..shared.grouping import Codes, Floats, Ints, Runs, combine, is_given, order_by
+from ..stats.panels import demean
+from ..stats.regression.moments import Moments, Within
 from .cells import Cells
 from .markets import Markets
 from .patterns import Patterns

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.production import ProductionOptions
-from ..regression.fit import NOT_IDENTIFIED
+from ...schemas.statuses import NOT_IDENTIFIED, OK
 from .condensed import MOST_PARAMETERS
 from .design import (
     Groups,

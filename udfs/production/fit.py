@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import OK
 from ...schemas.jobs.production import PRICE_TERM, ProductionOptions
+from ...schemas.statuses import OK
 from .identification import UNSCALED, status_of
 from .moments import Moments
 from .optima import Screen, diagnose, follow, search

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from ...schemas.estimates import OK
-from ..regression.fit import NOT_IDENTIFIED, WEAK_BELOW_F
+from ...schemas.statuses import NOT_IDENTIFIED, OK
+from ..stats.regression.fit import WEAK_BELOW_F
 from .design import codes
 
 WEAK_ERROR, USELESS_ERROR = 0.15, 0.3

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import OK
-from ..regression import Regression, regress_arrays
-from ..regression.fit import NOT_IDENTIFIED, WEAK_INSTRUMENT
+from ...schemas.statuses import NOT_IDENTIFIED, OK, WEAK_INSTRUMENT
+from ..stats.regression import Regression, regress_arrays
 from .fit import SectorFit
 
 

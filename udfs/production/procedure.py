@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import OK, POOLED
+from ...schemas.estimates import POOLED
 from ...schemas.jobs.production import ProductionOptions
-from ..regression import Regression, regress_arrays
+from ...schemas.statuses import OK
+from ..stats.regression import Regression, regress_arrays
 from .dgkp import fit_products
 from .firm_level import can_reweigh, fit_firms, reweighing
 from .fit import SectorFit

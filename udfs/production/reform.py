@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...schemas.jobs.production import ProductionOptions
-from ..regression import Regression
+from ..stats.regression import Regression
 from .design import Groups, codes, lag_index, lagged
 
 OUTCOMES = {"price": "log_price", "marginal_cost": "log_marginal_cost", "markup": "log_markup"}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...schemas.jobs.production import ProductionOptions
-from ..regression import Fit, Regression, regress_arrays
+from ..stats.regression import Fit, Regression, regress_arrays
 from .fit import SectorFit
 from .markups import firm_markups, net_output, product_markups
 from .panel import arranged, is_text

@@ -15,17 +15,6 @@ _ABOUT = (
     "Buyers' valuations are estimated from what they buy together, and marginal costs follow from "
     "the prices that a firm sets for its goods and their bundles. After Heo."
 )
-_MEANINGS = {
-    "mixed_units": "The good is counted in several units",
-    "bad_market_size": "The number of potential buyers is unusable",
-    "single_price": "The price never changed",
-    "separated": "Price alone tells buyers from non-buyers",
-    "upward_slope": "Demand rises with price",
-    "weak_slope": "Demand barely responds to price",
-    "dominated_price": "A basket was bought although a larger one cost no more",
-    "nonpositive_cost": "The implied cost is at or below zero",
-    "poor_fit": "No cost fits the firm's prices",
-}
 
 
 def section(source: Source) -> Section:
@@ -50,7 +39,7 @@ def section(source: Source) -> Section:
         ),
         *estimates.of("equation_15").by_term("joint_sales", "Probit of joint sales", folded=True),
         *estimates.of("equation_16").by_term("tariffs", "Markups on tariffs", note, folded=True),
-        source.statuses(source.table("bundling_groups"), "Firm-country-years", _MEANINGS),
+        source.statuses(source.table("bundling_groups"), "Firm-country-years"),
         estimates.listed(),
     ]
     return Section("Bundling", _ABOUT, [levels.sentence(), *_premium(estimates)], blocks)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 from pyspark.sql import functions as F
 
-from markuplake.jobs.frames import to_pandas
+from markuplake.jobs.shared.frames import to_pandas
 from markuplake.report.content import Coefficient, Figure, Grid, Section
 from markuplake.report.estimates import ERRORS, Estimates
 from markuplake.report.levels import Levels, reliable
@@ -23,11 +23,6 @@ _TERMS = {
     "Slope of marginal cost": "delta",
 }
 _COMPONENTS = ("appeal", "scope", "average_cost", "cost_dispersion", "markup", "upgrading")
-_MEANINGS = {
-    "too_few_rows": "Too few products or firms to compare over time",
-    "too_few_clusters": "Fewer than two firms stand behind the estimate",
-    "weak_instrument": "Prices and sales vary too little to tell demand from cost",
-}
 
 
 def section(source: Source) -> Section:
@@ -52,7 +47,7 @@ def section(source: Source) -> Section:
         blocks += [sources, _counterfactuals(source)]
         findings += _sources_of_size(sources.cells)
     each = source.table("nested_ces_estimates").where("term = 'sigma_firm'")
-    blocks += [source.statuses(each, "Product groups", _MEANINGS), estimates.listed()]
+    blocks += [source.statuses(each, "Product groups"), estimates.listed()]
     return Section("Nested CES", _ABOUT, findings, blocks)
 
 

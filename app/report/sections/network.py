@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 from pyspark.sql import functions as F
 
-from markuplake.jobs.frames import to_pandas
+from markuplake.jobs.shared.frames import to_pandas
 from markuplake.report.content import Figure, Grid, Section
 from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
-from markuplake.schemas.estimates import OK, POOLED
+from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.statuses import OK
 
 _ABOUT = (
     "A supplier charges more to buyers that depend on it. From the values of sales between firms, "
@@ -18,10 +19,6 @@ _ABOUT = (
 )
 _BANS = {"uniform_all": "all their customers", "uniform_b2b": "the firms they supply"}
 _POOLED_MODELS = ("counterfactuals", "markup_", "size_correlation", "persistence", "import_price")
-_MEANINGS = {
-    "few_firms": "Fewer than five firms inform an elasticity behind it",
-    "other_year": "The model was not applied to this year",
-}
 _BOTH_SIDES = ("seller_id", "buyer_id")
 
 
@@ -61,7 +58,7 @@ def section(source: Source) -> Section:
     blocks += accounting.by_term(
         "evidence", "Accounting markups on market shares and input shares", folded=True
     )
-    blocks += [source.statuses(firms, "Firms", _MEANINGS), estimates.listed()]
+    blocks += [source.statuses(firms, "Firms"), estimates.listed()]
     return Section("Firm-to-firm trade", _ABOUT, [levels.sentence(), *_welfare(estimates)], blocks)
 
 

@@ -60,7 +60,7 @@ def section(source: Source) -> Section:
     headline = source.table("pricing_to_market_estimates").where(
         "model = 'tpsfe' AND term = 'log_rate'"
     )
-    blocks += [source.statuses(headline, "Samples", {}), *_descriptives(source), estimates.listed()]
+    blocks += [source.statuses(headline, "Samples"), *_descriptives(source), estimates.listed()]
     return Section("Pricing to market", _ABOUT, list(_findings(estimates)), blocks)
 
 

@@ -17,21 +17,6 @@ _ABOUT = (
     "With prices, it also gives marginal cost for each product. After De Loecker, Goldberg, "
     "Khandelwal and Pavcnik."
 )
-_MEANINGS = {
-    "incomplete_firm": "Another of the firm's products has no production function",
-    "no_allocation": "No split of the firm's inputs fits its output",
-    "several_allocations": "More than one split of the firm's inputs fits",
-    "missing_control": "A control variable is missing",
-    "nonpositive_elasticity": "The flexible input's elasticity is not above zero",
-    "no_cost_share": "Spending on the flexible input is not known",
-    "weakly_identified": "The sector's elasticity is imprecise",
-    "multiple_optima": "Another production function fits the sector as well",
-    "implausible": "No plausible production function fits the sector",
-    "numerical_failure": "The sector's search failed",
-    "no_coefficients": "The config gives no coefficients for the sector",
-    "too_few_observations": "The sector has too few observations",
-    "too_few_firms": "The sector has too few firms",
-}
 
 
 def section(source: Source) -> Section:
@@ -63,7 +48,7 @@ def section(source: Source) -> Section:
     )
     passing = estimates.where(estimates.rows["model"].str.startswith("pass_through"))
     blocks += passing.by_term("pass_through", "Pass-through of marginal cost to price", folded=True)
-    blocks += [source.statuses(rows, "Observations", _MEANINGS), estimates.listed()]
+    blocks += [source.statuses(rows, "Observations"), estimates.listed()]
     return Section("Production", _ABOUT, [levels.sentence(), *_reform(estimates)], blocks)
 
 

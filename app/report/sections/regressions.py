@@ -20,5 +20,5 @@ def section(source: Source) -> Section:
         for number, (name, model) in enumerate(models.items(), 1)
         for grid in estimates.of(name).by_term(f"model_{number}", name, f"{model['formula']}.")
     ]
-    statuses = source.statuses(table, "Coefficients", {})
+    statuses = source.statuses(table, "Coefficients")
     return Section("Your regressions", _ABOUT, [], [*blocks, statuses, estimates.listed()])

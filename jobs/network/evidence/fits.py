@@ -8,8 +8,9 @@ from pyspark.sql import functions as F
 
 from ....schemas.errors import LimitError
 from ....schemas.estimates import Estimate
-from ...context import Context, log
-from ...regression import Fit, Regression, regress
+from ....udfs.stats.regression import Fit, Regression
+from ...shared.context import Context, log
+from ...shared.regression import regress
 
 Deviations = Mapping[str, Mapping[str, float]]
 TRIM = 0.01

@@ -6,9 +6,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from ....schemas.estimates import Estimate
-from ...context import Context
-from ...frames import divide
-from ...regression import Regression
+from ....udfs.stats.regression import Regression
+from ...shared.context import Context
+from ...shared.frames import divide
 from ..columns import or_zero, present
 from ..flow import Flow
 from ..shares import Network

@@ -5,11 +5,12 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ....schemas.estimates import OK, Estimate
+from ....schemas.estimates import Estimate
 from ....schemas.jobs.network import NetworkOptions
-from ...context import Context
-from ...frames import number, positive, require_columns
-from ...regression import Regression
+from ....schemas.statuses import OK
+from ....udfs.stats.regression import Regression
+from ...shared.context import Context
+from ...shared.frames import number, positive, require_columns
 from ..accounts import control_columns
 from ..columns import present, text
 from ..flow import Flow

@@ -6,12 +6,12 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ....schemas.estimates import OK, POOLED, Estimate
-from ....udfs.blocks import Pairs
+from ....schemas.estimates import POOLED, Estimate
+from ....schemas.statuses import OK, TOO_FEW_ROWS
 from ....udfs.network import ranks
-from ....udfs.regression.fit import TOO_FEW_ROWS
-from ...context import Context
-from ...frames import percentiles
+from ....udfs.shared.blocks import Pairs
+from ...shared.context import Context
+from ...shared.frames import percentiles
 from ..flow import Flow
 from ..model import Model
 from ..shares import Network

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ...estimates import OK
+from ...statuses import OK
 
 TOO_FEW_ROWS = "too_few_rows"
 NOT_IDENTIFIED = "not_identified"

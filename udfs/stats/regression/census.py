@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .moments import Additive, Floats, Ints
+from ...shared.blocks import Additive
+from ...shared.grouping import Floats, Ints
 
 FIRST_LOOK = 1024
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .regression.moments import Additive, Floats, Ints
+from ..shared.blocks import Additive
+from ..shared.grouping import Floats, Ints
 
 _POINTS = 2_000
 

@@ -13,8 +13,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from ...schemas.errors import LimitError
-from .moments import Additive, Floats, Ints, Moments, Within, demean
+from ....schemas.errors import LimitError
+from ...shared.blocks import Additive
+from ...shared.grouping import Floats, Ints
+from ..panels import demean
+from .moments import Moments, Within
 
 MAX_LEVELS = 100_000
 MAX_LEVEL_PAIRS = 100_000_000

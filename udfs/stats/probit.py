@@ -1,21 +1,58 @@
-"""A probit on counts of trials and successes, from sums that can be taken a block at a time."""
+"""The probit, by Newton's method: with clustered errors from blocks, or to predict from arrays."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import log_ndtr
+from scipy import linalg, special
 
-from ...schemas.estimates import OK
-from ...schemas.jobs.bundling.tables import Status
-from ..codes import Runs, encode, order_by
-from ..regression import INTERCEPT, Fit
-from ..regression.fit import TOO_FEW_CLUSTERS, TOO_FEW_ROWS
-from ..regression.moments import Additive
-from .months import Array
+from ...schemas.statuses import (
+    NOT_CONVERGED,
+    NOT_IDENTIFIED,
+    OK,
+    SEPARATED,
+    TOO_FEW_CLUSTERS,
+    TOO_FEW_ROWS,
+)
+from ..shared.blocks import Additive
+from ..shared.grouping import Flags, Floats, Runs, encode, order_by
+from .regression import INTERCEPT, Fit
 
 MAX_ITERATIONS = 25
+"""Newton's method takes under ten on a concave likelihood that has a maximum."""
+
+_SEPARATED_BELOW = 1e-8  # information a trial, in an orthonormal design, where it starts near one
+_COLLINEAR_BELOW = 1e-11  # an eigenvalue of the regressors' correlations
+
+
+def _derivatives(index: Floats) -> tuple[Floats, Floats, Floats]:
+    """log Φ at each index, its slope (the inverse Mills ratio), and minus its curvature."""
+    log_chance = special.log_ndtr(index)
+    mills = np.exp(-(index**2) / 2 - log_chance) / np.sqrt(2 * np.pi)
+    return log_chance, mills, mills * (mills + index)
+
+
+def predict(outcome: Floats, regressors: Floats, known: Flags) -> Floats:
+    """Probabilities for all rows, from a probit on those whose outcome is known.
+
+    The regressors should be standardised, and have no constant. They may separate a rare outcome
+    perfectly, so the slopes get a standard normal prior, which fades as the sample grows.
+    """
+    design = np.column_stack([np.ones(len(outcome)), regressors])
+    signed = design[known] * (2 * outcome[known, None] - 1)
+    prior = np.diag([0.0] + [1.0] * (design.shape[1] - 1))
+    slopes = np.zeros(design.shape[1])
+    slopes[0] = special.ndtri(outcome[known].mean())
+    for _ in range(2 * MAX_ITERATIONS):
+        _, mills, curvature = _derivatives(signed @ slopes)
+        weighted = signed * np.sqrt(curvature)[:, None]
+        information = linalg.cho_factor(weighted.T @ weighted + prior)
+        step = linalg.cho_solve(information, mills @ signed - prior @ slopes)
+        slopes += step
+        if np.abs(step).max() < 1e-7:
+            break
+    return special.ndtr(design @ slopes)
 
 
 @dataclass(frozen=True)
@@ -25,13 +62,13 @@ class Sums(Additive):
     trials: float
     firms: int
     log_likelihood: float
-    score: Array
-    information: Array
-    by_firm: Array
+    score: Floats
+    information: Floats
+    by_firm: Floats
     """The sum of the outer products of the firms' scores."""
 
 
-def block_sums(block: pa.Table, design: Array, coefficients: Array) -> Sums:
+def block_sums(block: pa.Table, design: Floats, coefficients: Floats) -> Sums:
     """From whole firms, in order: firm_id, trials, successes, then the regressors.
 
     `design` turns the regressors, followed by a constant, into the ones that the coefficients fit.
@@ -39,14 +76,12 @@ def block_sums(block: pa.Table, design: Array, coefficients: Array) -> Sums:
     trials, successes, *regressors = (c.to_numpy().astype(float) for c in block.columns[1:])
     x = np.column_stack([*regressors, np.ones(len(trials))]) @ design
     index = x @ coefficients
-    log_density = -0.5 * index**2 - 0.5 * np.log(2 * np.pi)
     total, slope, curvature = 0.0, np.zeros(len(x)), np.zeros(len(x))
     for sign, count in ((1, successes), (-1, trials - successes)):
-        log_chance = log_ndtr(sign * index)
-        ratio = sign * np.exp(log_density - log_chance)
+        log_chance, mills, bend = _derivatives(sign * index)
         total += count @ log_chance
-        slope += count * ratio
-        curvature += count * ratio * (ratio + index)
+        slope += count * sign * mills
+        curvature += count * bend
     starts = Runs(block["firm_id"].to_numpy()).starts
     scores = np.add.reduceat(x * slope[:, None], starts)
     information = x.T @ (x * curvature[:, None])
@@ -65,7 +100,7 @@ def fit_whole(rows: pa.Table, terms: Sequence[str]) -> dict[None, Fit]:
     return {None: fit_probit(lambda design, at: block_sums(block, design, at), terms)}
 
 
-def fit_probit(sums_at: Callable[[Array, Array], Sums], regressors: Sequence[str]) -> Fit:
+def fit_probit(sums_at: Callable[[Floats, Floats], Sums], regressors: Sequence[str]) -> Fit:
     """Newton's method, with errors clustered by firm. Each call of `sums_at` is a pass."""
     terms = (*regressors, INTERCEPT)
     sums = sums_at(np.eye(len(terms)), np.zeros(len(terms)))
@@ -78,14 +113,14 @@ def fit_probit(sums_at: Callable[[Array, Array], Sums], regressors: Sequence[str
     coefficients = design.T @ sums.score / sums.trials
     for _ in range(MAX_ITERATIONS):
         sums = sums_at(design, coefficients)
-        if np.linalg.eigvalsh(sums.information)[0] < 1e-8 * sums.trials:
-            return Fit.failed(terms, Status.SEPARATED, n_obs)
+        if np.linalg.eigvalsh(sums.information)[0] < _SEPARATED_BELOW * sums.trials:
+            return Fit.failed(terms, SEPARATED, n_obs)
         step = np.linalg.solve(sums.information, sums.score)
         coefficients = coefficients + step
         if np.abs(step).max() < 1e-8:
             break
     else:
-        return Fit.failed(terms, Status.NOT_CONVERGED, n_obs)
+        return Fit.failed(terms, NOT_CONVERGED, n_obs)
     if sums.firms <= rank:
         return Fit.failed(terms, TOO_FEW_CLUSTERS, n_obs, n_obs)
 
@@ -97,7 +132,7 @@ def fit_probit(sums_at: Callable[[Array, Array], Sums], regressors: Sequence[str
         terms,
         np.where(identified, design @ coefficients, np.nan),
         np.where(np.outer(identified, identified), covariance, np.nan),
-        tuple(OK if known else Status.NOT_IDENTIFIED for known in identified),
+        tuple(OK if known else NOT_IDENTIFIED for known in identified),
         n_obs,
         n_obs,
         sums.firms - 1,
@@ -106,10 +141,10 @@ def fit_probit(sums_at: Callable[[Array, Array], Sums], regressors: Sequence[str
     )
 
 
-def _orthonormal_design(cross: Array) -> tuple[Array, Array]:
+def _orthonormal_design(cross: Floats) -> tuple[Floats, Floats]:
     """A basis of the regressors' span, and which regressors no combination of others repeats."""
     scale = np.sqrt(np.where(np.diag(cross) > 0, np.diag(cross), 1))
     values, vectors = np.linalg.eigh(cross / np.outer(scale, scale))
-    kept = values > 1e-11
+    kept = values > _COLLINEAR_BELOW
     identified = (vectors[:, ~kept] ** 2).sum(axis=1) < 1e-8
     return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None], identified

@@ -12,14 +12,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..blocks import ROWS, Block, Keyed
-from ..codes import Runs, encode, hashes, order_by
+from ...shared.blocks import ROWS, Block, Keyed
+from ...shared.grouping import Floats, Ints, Runs, encode, hashes, order_by
+from ..panels import group_sums
 from .absorb import Absorber, Rows, Tally
 from .arrays import regress_rows, with_constant
 from .census import FIRST_LOOK, Census, Levels
 from .fit import Fit
 from .model import Regression
-from .moments import Floats, Ints, Within, group_sums
+from .moments import Within
 from .sandwich import Meat, cluster_scores, scores
 from .solve import Solution
 

@@ -4,19 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import special
 
-from ...schemas.estimates import OK, POOLED, Estimate
+from ....schemas.estimates import POOLED, Estimate
+from ....schemas.statuses import NOT_IDENTIFIED, OK, TOO_FEW_CLUSTERS, TOO_FEW_ROWS, WEAK_INSTRUMENT
+from ...shared.grouping import Floats
+from ..intervals import with_t_interval
 from .model import INTERCEPT, Equation, Errors
-from .moments import Floats, Moments
+from .moments import Moments
 from .sandwich import Meat
 from .solve import Solution, solve
-
-NOT_IDENTIFIED = "not_identified"
-NOT_CONVERGED = "not_converged"
-TOO_FEW_ROWS = "too_few_rows"
-TOO_FEW_CLUSTERS = "too_few_clusters"
-WEAK_INSTRUMENT = "weak_instrument"
 
 WEAK_BELOW_F = 10.0
 
@@ -58,25 +54,21 @@ class Fit:
     def estimates(self, model: str, sample: str = POOLED) -> list[Estimate]:
         """One row a term."""
         errors = np.sqrt(np.diag(self.covariance))
-        margins = special.stdtrit(self.dof, 0.975) * errors
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_values = 2 * special.stdtr(self.dof, -np.abs(self.coefficients / errors))
-        return [
+        rows = [
             Estimate(
                 model=model,
                 sample=sample,
                 term=term,
                 estimate=float(self.coefficients[i]),
-                std_error=float(errors[i]),
-                ci_low=float(self.coefficients[i] - margins[i]),
-                ci_high=float(self.coefficients[i] + margins[i]),
-                p_value=float(p_values[i]),
                 n_obs=self.n_obs,
                 n_identifying=self.n_identifying,
                 status=self.statuses[i],
                 diagnostics={**self.diagnostics, **self.term_diagnostics.get(term, {})},
             )
             for i, term in enumerate(self.terms)
+        ]
+        return [
+            with_t_interval(row, error, self.dof) for row, error in zip(rows, errors, strict=True)
         ]
 
 

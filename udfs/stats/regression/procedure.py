@@ -5,8 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from ....schemas.statuses import NOT_CONVERGED
 from .absorb import Absorber, Tally
-from .fit import NOT_CONVERGED, Fit, Solved
+from .fit import Fit, Solved
 from .model import Regression
 from .sandwich import Meat
 from .solve import Solution, noise_floor

@@ -2,16 +2,13 @@
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from .codes import Codes, encode
+from .grouping import Codes, Floats, encode
 
 PASSED = "_passed"
 """The column that counts the rules that a row passes before it fails one."""
 RECORDS = "_records"
 """Where rows are sums of records, the column that counts those."""
-
-Floats = NDArray[np.float64]
 
 
 def reaching(passed: Codes, rules: int, value: Floats | None = None) -> Floats:

@@ -1,21 +1,12 @@
 """The sums that determine the coefficients. They add across blocks of rows."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-
-
-class Additive:
-    """A dataclass whose instances add field by field."""
-
-    def __add__(self: Any, other: Any) -> Any:
-        names = (field.name for field in fields(self))
-        return type(self)(**{name: getattr(self, name) + getattr(other, name) for name in names})
+from ...shared.blocks import Additive
+from ...shared.grouping import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -56,15 +47,3 @@ class Moments(Additive):
     def spread(self) -> Floats:
         """Each variable's sum of squares around its mean."""
         return np.maximum(self.squares - self.sums**2 / (self.weight or 1.0), 0.0)
-
-
-def group_sums(values: Floats, group: Ints, size: int = 0) -> Floats:
-    """Sums of each row of `values` by group code."""
-    return np.array([np.bincount(group, row, size) for row in values], dtype=np.float64)
-
-
-def demean(values: Floats, group: Ints, weights: Floats | None = None) -> Floats:
-    """Each row of `values` minus its mean by group code."""
-    totals = np.bincount(group, weights)
-    means = group_sums(values if weights is None else values * weights, group)
-    return values - (means / np.where(totals > 0, totals, 1)).take(group, axis=1)

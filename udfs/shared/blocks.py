@@ -1,4 +1,4 @@
-"""The executors' side of `jobs.blocks`: how rows are shuffled, kept and summed.
+"""The executors' side of `jobs.shared.blocks`: how rows are shuffled, kept and summed.
 
 A shuffle in Spark costs by the row. So rows travel packed: all that one task has for one bucket
 are one value in Arrow's format, and the engine moves a few long values instead.
@@ -6,7 +6,7 @@ are one value in Arrow's format, and the engine moves a few long values instead.
 
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..schemas.errors import LimitError, MarkuplakeError
-from .codes import Codes, Runs, encode, order_by
+from ...schemas.errors import LimitError, MarkuplakeError
+from .grouping import Codes, Runs, encode, order_by
 
 MAX_GROUP_ROWS = 10_000_000
 """The most rows that one task is asked to hold: a few gigabytes, with a kernel's own arrays."""
@@ -23,6 +23,7 @@ MAX_GROUP_ROWS = 10_000_000
 KEY, SUMS, ROWS = "_key", "sums", "rows"
 PACKED = "label int, name string, rows binary"
 
+Kernel = Callable[..., Any]
 Batches = Iterable[pa.RecordBatch]
 Tables = Mapping[str, pa.Table]
 Pairs = Iterable[tuple[Hashable, Any]]
@@ -31,6 +32,14 @@ Pairs = Iterable[tuple[Hashable, Any]]
 _PACKED = pa.schema({"label": pa.int32(), "name": pa.string(), "rows": pa.binary()})
 _COMPRESSED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _UNTHREADED = pa.ipc.IpcReadOptions(use_threads=False)
+
+
+class Additive:
+    """A dataclass whose instances add field by field, and so can be a kernel's sums."""
+
+    def __add__(self: Any, other: Any) -> Any:
+        names = (each.name for each in fields(self))
+        return type(self)(**{name: getattr(self, name) + getattr(other, name) for name in names})
 
 
 @dataclass(frozen=True)
@@ -183,6 +192,3 @@ def as_batches(result: Any, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
     else:
         for each in result:
             yield from as_batches(each, schema)
-
-
-Kernel = Callable[..., Any]

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...schemas.estimates import POOLED
-from ...schemas.formula import Term
+from ....schemas.estimates import POOLED
+from ....schemas.formula import Term
+from ....schemas.statuses import TOO_FEW_ROWS
+from ...shared.grouping import Floats, Ints
 from .absorb import Absorber, Rows, Tally
-from .fit import TOO_FEW_ROWS, Fit
+from .fit import Fit
 from .model import INTERCEPT, Regression
-from .moments import Floats, Ints
 from .procedure import fit_samples
 from .sandwich import Meat, meats
 from .solve import Solution

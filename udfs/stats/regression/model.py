@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from ...schemas.errors import ConfigError
-from ...schemas.formula import Formula, Term, parse_formula, parse_interaction, parse_term
+from ....schemas.errors import ConfigError
+from ....schemas.formula import Formula, Term, parse_formula, parse_interaction, parse_term
 
 INTERCEPT = "intercept"
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 
-from ..lake.executors import executors_of
-from ..lake.partitions import Executors
+from ...lake.executors import executors_of
+from ...lake.partitions import Executors
 from . import blocks
 from .blocks import Blocks
 

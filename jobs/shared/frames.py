@@ -6,11 +6,11 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from ..lake.columns import SPACE, col, divide, finite, max_by, min_by, percentiles, stack, text
-from ..lake.frames import conform, from_rows
-from ..schemas.errors import InputError, listing, suggest
-from ..schemas.estimates import Estimate, estimates_table
-from ..schemas.table import Table, quote
+from ...lake.columns import SPACE, col, divide, finite, max_by, min_by, percentiles, stack, text
+from ...lake.frames import conform, from_rows
+from ...schemas.errors import InputError, listing, suggest
+from ...schemas.estimates import Estimate, estimates_table
+from ...schemas.table import Table, quote
 
 __all__ = [
     "SPACE",

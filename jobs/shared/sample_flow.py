@@ -7,8 +7,8 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from ..schemas.common import SAMPLE_FLOW
-from ..schemas.errors import EmptySampleError
+from ...schemas.common import SAMPLE_FLOW
+from ...schemas.errors import EmptySampleError
 from .frames import col, from_rows, number
 
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..codes import mixed
-from .moments import Additive, Floats, Ints, Within, group_sums
+from ...shared.blocks import Additive
+from ...shared.grouping import Floats, Ints, mixed
+from ..panels import group_sums
+from .moments import Within
 from .solve import Solution
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ...shared.grouping import Floats
 from .model import INTERCEPT, Equation
-from .moments import Floats, Moments
+from .moments import Moments
 
 
 @dataclass(frozen=True)

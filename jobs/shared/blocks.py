@@ -23,11 +23,11 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ..lake.columns import col
-from ..lake.frames import arrow_schema
-from ..lake.partitions import Executors, Partitions
-from ..udfs import blocks
-from ..udfs.blocks import KEY, PACKED, SUMS, Batches, Block, Kernel, Keyed, Pairs
+from ...lake.columns import col
+from ...lake.frames import arrow_schema
+from ...lake.partitions import Executors, Partitions
+from ...udfs.shared import blocks
+from ...udfs.shared.blocks import KEY, PACKED, SUMS, Batches, Block, Kernel, Keyed, Pairs
 
 BLOCK_ROWS = 750_000
 """The rows in a block of whole groups, on average. With a kernel's arrays, that is under 1 GB."""

@@ -7,10 +7,10 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ..schemas.estimates import POOLED
-from ..udfs.blocks import ROWS, Block, Pairs, split_groups
-from ..udfs.quantiles import Outline, inside, quantile
-from ..udfs.regression.moments import Floats
+from ...schemas.estimates import POOLED
+from ...udfs.shared.blocks import ROWS, Block, Pairs, split_groups
+from ...udfs.shared.grouping import Floats
+from ...udfs.stats.quantiles import Outline, inside, quantile
 from .blocks import Blocks
 from .context import Context
 from .frames import finite

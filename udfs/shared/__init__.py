@@ -1,0 +1,1 @@
+"""What every kernel is built from: blocks, grouping by codes, and the counts of dropped rows."""

@@ -1,22 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+LOCKED := $(BIN)/python -m pip install --quiet --no-compile --no-deps
 FOLDERS := jobs lake schemas simulate udfs
 QUICK := not slow and not deployment
 ON_JVM := MARKUPLAKE_ENGINE=spark
 
-.PHONY: demo test test-embedded test-jvm test-jvm-all test-slow lint types notebooks docs lock
+.PHONY: demo test test-embedded test-jvm test-jvm-all test-slow lint layers types build/types notebooks docs lock
 .PHONY: install java clean
 
 demo: .venv/.embedded
 	$(BIN)/markuplake demo
+
+# Two test processes share the cores, and BLAS's waiting threads would spin.
+test test-embedded test-jvm: export OPENBLAS_NUM_THREADS = 1
 
 # A process can have one engine, so each gets its own. Without Java the JVM's tests skip.
 test: install
 	@$(MAKE) --no-print-directory -j2 test-jvm test-embedded
 
 test-embedded: install
-	@$(MAKE) --no-print-directory -j1 lint types
+	@$(MAKE) --no-print-directory -j1 lint layers types
 	MARKUPLAKE_ENGINE=embedded $(BIN)/python -m pytest -m "not jvm and $(QUICK)"
 
 test-jvm: install
@@ -33,10 +37,15 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy cannot follow setup.py's folder mapping, so it checks a tree of links in the installed shape.
-types: $(INSTALLED)
-	@rm -rf build/types && mkdir -p build/types/markuplake
-	@ln -s "$(CURDIR)"/app/* $(FOLDERS:%="$(CURDIR)"/%) build/types/markuplake/
+layers: build/types
+	cd build/types && PYTHONPATH=. ../../$(BIN)/lint-imports --no-cache --no-logo --config ../../pyproject.toml
+
+# These two cannot follow setup.py's folder mapping, so they check a copy in the installed shape.
+build/types: $(INSTALLED)
+	@rm -rf $@ && mkdir -p $@/markuplake
+	@cp -pR app/* $(FOLDERS) $@/markuplake/
+
+types: build/types
 	cd build/types && ../../$(BIN)/python -m mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache -p markuplake
 
@@ -71,10 +80,12 @@ $(BIN)/python:
 	@touch $@
 
 # pyspark and pyspark-client overwrite each other's files. Compiling every library would take
-# longer than compiling the few modules that are imported.
+# longer than compiling the few modules that are imported. pyspark is built from source, which
+# takes as long as all the rest, so it is installed beside them.
 $(INSTALLED): requirements.lock pyproject.toml setup.py | $(BIN)/python
 	@[ ! -f .venv/.embedded -o -f $@ ] || $(BIN)/python -m pip uninstall --quiet --yes pyspark-client
-	$(BIN)/python -m pip install --quiet --no-compile --no-deps --requirement $< --editable .
+	grep -v '^pyspark' $< > .venv/libraries.txt
+	$(LOCKED) "$$(grep '^pyspark' $<)" & $(LOCKED) --requirement .venv/libraries.txt --editable . && wait $$!
 	@touch $@
 
 lock: | $(BIN)/python

@@ -13,5 +13,5 @@ setup(
         *FOLDERS,
         *(f"{root}.{sub}" for root, folder in FOLDERS.items() for sub in find_packages(folder)),
     ],
-    package_data={"markuplake": ["py.typed"], "markuplake.report": ["report.css"]},
+    package_data={"markuplake": ["py.typed"], "markuplake.report": ["templates/*"]},
 )

@@ -74,13 +74,13 @@ def sql(lake: "Snapshot", text: str, output: str) -> None:
     from markuplake.lake.store.query import query
 
     with query(lake, text) as result:
-        rows = result.take(_MOST_ROWS_IN_A_TABLE + 1)
+        columns, rows = result.columns, result.take(_MOST_ROWS_IN_A_TABLE + 1)
         more = len(rows) > _MOST_ROWS_IN_A_TABLE
         if output != "table":
             write = terminal.print_csv if output == "csv" else terminal.print_json
-            write(result.columns, result.toLocalIterator() if more else rows)
+            write(columns, result.toLocalIterator() if more else rows)
             return
-    terminal.print_table(result.columns, rows[:_MOST_ROWS_IN_A_TABLE])
+    terminal.print_table(columns, rows[:_MOST_ROWS_IN_A_TABLE])
     if more:
         log.warning("Only the first %d rows are shown. --format csv gives all.", len(rows) - 1)
 

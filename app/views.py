@@ -8,10 +8,28 @@ from markuplake.lake.store.query import register
 
 
 def register_tables(lake: str | Path, *, run_id: str | None = None) -> list[str]:
-    """Makes each table of a lake a temporary view of the same name, and returns the names.
+    """Makes each table of a lake a temporary view of the same name, for SQL in a notebook.
 
-    `lake` is a folder, a URI or `"{schema: catalog.schema}"`. The views show each job's last
-    complete run, or the lake as the run `run_id` left it. Call it again to see later runs.
+    The views are in the running session or, if there is none, the one that `spark_session()` gives.
+    They keep showing the same runs, so call this again to see later ones.
+
+    Args:
+        lake: A folder, a URI or `"{schema: catalog.schema}"`.
+        run_id: Shows the lake as this run left it, and not each job's last complete run.
+
+    Returns:
+        The names of the views.
+
+    Raises:
+        MarkuplakeError: If there is no such lake or run.
+
+    Example:
+        >>> import markuplake
+        >>> spark = markuplake.spark_session(engine="auto")
+        >>> "markups" in markuplake.register_tables("out/demo")  # the lake of `markuplake demo`
+        True
+        >>> spark.sql("SELECT min(markup) > 0 FROM markups").first()[0]
+        True
     """
     commands.existing_lake(str(lake))
     spark_session()  # a program that calls this one next must get the session that has the views

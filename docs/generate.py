@@ -1,4 +1,4 @@
-"""Writes config.md and tables.md from the declarations in `schemas`. Run by `make docs`."""
+"""Writes the reference pages from the declarations in `schemas`. Run by `make docs`."""
 
 import json
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from markuplake.schemas.config import Config
 from markuplake.schemas.estimates import ESTIMATE_COLUMNS, estimates_table
 from markuplake.schemas.inputs import INPUT_TABLES
 from markuplake.schemas.jobs import job_specs
+from markuplake.schemas.statuses import STATUSES
 from markuplake.schemas.table import FORMAT_VERSION, Table
 from markuplake.schemas.validation import models_in
 from markuplake.yaml_file import MAX_BYTES, MAX_DEPTH, MAX_VALUES
@@ -43,6 +44,12 @@ A job's options are also the keyword arguments of its Python function. The defau
 TABLES_INTRODUCTION = f"""\
 Every table also has `run_id`, the run that wrote the row. A markup is price over marginal cost, so
 1.3 means 30% above cost. The format version is {FORMAT_VERSION}; see [the lake](lake.md).
+"""
+
+STATUSES_INTRODUCTION = """\
+Every estimate has a status. The gravest come first here. Each method's page says exactly when it
+gives a status, and whether a number comes with it. Only `network` marks a value that you supplied;
+the other jobs store it as `ok`.
 """
 
 
@@ -115,6 +122,14 @@ def _table(table: Table) -> Iterator[str]:
     yield ""
 
 
+def statuses_page() -> Iterator[str]:
+    yield from ("# Status reference", "", NOTICE, "", STATUSES_INTRODUCTION)
+    yield from _header("Status", "Meaning", "What may help")
+    for status in STATUSES.values():
+        yield _row(f"`{status.word}`", status.meaning, status.remedy)
+    yield ""
+
+
 def _header(*names: str) -> tuple[str, str]:
     return _row(*names), "|---" * len(names) + "|"
 
@@ -125,7 +140,7 @@ def _row(*cells: str) -> str:
 
 def pages() -> dict[Path, str]:
     folder = Path(__file__).parent
-    lines = {"config.md": config_page(), "tables.md": tables_page()}
+    lines = {"config.md": config_page(), "tables.md": tables_page(), "statuses.md": statuses_page()}
     return {folder / name: "\n".join(page) for name, page in lines.items()}
 
 

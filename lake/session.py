@@ -44,6 +44,9 @@ def spark_session(
         memory: What a new local engine may use, such as `"8g"`; half the machine's if unset.
         conf: Spark settings for a new session.
 
+    Returns:
+        The session, which the methods' functions take from their DataFrames.
+
     Raises:
         MarkuplakeError: If the engine is not installed, or the other one is running. PySpark
             allows a process one kind of session at a time.

@@ -47,14 +47,19 @@ class JobOptions(Section):
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
-        """The options in the `locals()` of a public function, at its start.
+        """As `given_options`, under the function's `preset`."""
+        return cls.resolve(given_options(cls, arguments), arguments["preset"])
 
-        That function has a keyword for each option, with the default `DEFAULT`. It gathers any
-        other in `**unknown`, so that a misspelt one gets a suggestion.
-        """
-        keys = [field.alias or name for name, field in cls.model_fields.items()]
-        given = {key: arguments[key] for key in keys if arguments.get(key, DEFAULT) is not DEFAULT}
-        return cls.resolve(given | arguments["unknown"], arguments["preset"])
+
+def given_options(model: type[Section], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The options in the `locals()` of a public function, at its start.
+
+    That function has a keyword for each option, with the default `DEFAULT`. It gathers any other
+    in `**unknown`, so that a misspelt one gets a suggestion.
+    """
+    keys = [field.alias or name for name, field in model.model_fields.items()]
+    given = {key: arguments[key] for key in keys if arguments.get(key, DEFAULT) is not DEFAULT}
+    return given | arguments["unknown"]
 
 
 class _PresetChoice(Section):

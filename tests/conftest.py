@@ -2,6 +2,7 @@
 
 import json
 import os
+import tarfile
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -96,3 +97,11 @@ def sql(cli, spark):
         return json.loads(done.out)
 
     return sql
+
+
+@pytest.fixture
+def released(tmp_path):
+    """A lake of every job on a little simulated data, as commit 4c7ced1 wrote it on Spark 4.2."""
+    with tarfile.open(Path(__file__).with_name("engines") / "lake-0.1.0.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "lake"

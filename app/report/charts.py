@@ -3,13 +3,23 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
+from typing import NamedTuple
+
+from markuplake.report.page import render
 
 Points = Sequence[tuple[float, float]]
 
 _WIDTH, _HEIGHT = 440, 270
 _COLOURS = ("#1f5f8b", "#c8553d", "#3d8b5f", "#8a5fa8", "#b8860b", "#555555")
 _LONGEST_LABEL = 26
+
+
+class _Mark(NamedTuple):
+    """An element of SVG."""
+
+    tag: str
+    attributes: Mapping[str, object]
+    text: str = ""
 
 
 def round_step(span: float, steps: int) -> float:
@@ -50,12 +60,12 @@ def histogram(
         return None
     x = _Axis.covering([min(edges), max(edges) + width], 52, _WIDTH - 16)
     y = _Axis.covering([0, max(shares)], _HEIGHT - 44, 10)
-    bars = (
-        f'<rect x="{x(edge)}" y="{y(share)}" width="{max(x(edge + width) - x(edge) - 1, 1):.1f}" '
-        f'height="{y(0) - y(share):.1f}" fill="{_COLOURS[0]}"/>'
-        for edge, share in zip(edges, shares, strict=True)
-    )
-    return _svg(label, _HEIGHT, [*_frame(x, y, label, "Percent"), *bars])
+    marks = list(_frame(x, y, label, "Percent"))
+    for edge, share in zip(edges, shares, strict=True):
+        size = max(x(edge + width) - x(edge) - 1, 1), y(0) - y(share)
+        box = {"x": x(edge), "y": y(share), "width": f"{size[0]:.1f}", "height": f"{size[1]:.1f}"}
+        marks.append(_Mark("rect", {**box, "fill": _COLOURS[0]}))
+    return _svg(label, _HEIGHT, marks)
 
 
 def lines(
@@ -73,9 +83,8 @@ def lines(
         colour = _COLOURS[index % len(_COLOURS)]
         if joined:
             path = " ".join(f"{x(a)},{y(b)}" for a, b in sorted(each))
-            marks.append(
-                f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="2"/>'
-            )
+            stroke = {"fill": "none", "stroke": colour, "stroke-width": 2}
+            marks.append(_Mark("polyline", {"points": path, **stroke}))
         marks += [_dot(x(a), y(b), colour) for a, b in each]
         if legend:
             left, top = 56 + 128 * (index % 3), 8 + 18 * (index // 3)
@@ -100,32 +109,31 @@ def intervals(rows: Sequence[tuple[str, float, float, float]], label: str) -> st
     return _svg(label, bottom + 44, marks)
 
 
-def _frame(x: _Axis, y: _Axis, x_label: str, y_label: str) -> Iterator[str]:
+def _frame(x: _Axis, y: _Axis, x_label: str, y_label: str) -> Iterator[_Mark]:
     for tick in y.ticks:
         yield _line(x.start, y(tick), x.end, y(tick), "grid" if tick else "zero")
         yield _text(x.start - 6, y(tick) + 4, f"{tick:g}", "end")
     yield from _x_labels(x, y.start, x_label)
     middle = (y.start + y.end) / 2
-    yield f'<g transform="rotate(-90 11 {middle})">{_text(11, middle, y_label)}</g>'
+    yield _text(11, middle, y_label, transform=f"rotate(-90 11 {middle})")
 
 
-def _x_labels(x: _Axis, bottom: float, label: str) -> Iterator[str]:
+def _x_labels(x: _Axis, bottom: float, label: str) -> Iterator[_Mark]:
     yield from (_text(x(tick), bottom + 17, f"{tick:g}") for tick in x.ticks)
     yield _text((x.start + x.end) / 2, bottom + 37, label)
 
 
-def _text(x: float, y: float, text: str, anchor: str = "middle") -> str:
-    return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{escape(text)}</text>'
+def _text(x: float, y: float, text: str, anchor: str = "middle", **more: str) -> _Mark:
+    return _Mark("text", {"x": x, "y": y, "text-anchor": anchor, **more}, text)
 
 
-def _line(x1: float, y1: float, x2: float, y2: float, kind: str) -> str:
-    return f'<line x1="{x1}" y1="{y1}" x2="{x2}" y2="{y2}" class="{kind}"/>'
+def _line(x1: float, y1: float, x2: float, y2: float, kind: str) -> _Mark:
+    return _Mark("line", {"x1": x1, "y1": y1, "x2": x2, "y2": y2, "class": kind})
 
 
-def _dot(x: float, y: float, colour: str) -> str:
-    return f'<circle cx="{x}" cy="{y}" r="3.2" fill="{colour}"/>'
+def _dot(x: float, y: float, colour: str) -> _Mark:
+    return _Mark("circle", {"cx": x, "cy": y, "r": 3.2, "fill": colour})
 
 
-def _svg(label: str, height: float, marks: Iterable[str]) -> str:
-    opening = f'<svg viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="{escape(label)}">'
-    return f"{opening}{''.join(marks)}</svg>"
+def _svg(label: str, height: float, marks: Iterable[_Mark]) -> str:
+    return render("chart.svg", label=label, width=_WIDTH, height=height, marks=marks)

@@ -26,6 +26,20 @@ class Grid:
     folded: bool = False
     """Whether the page shows it only on a click."""
 
+    @property
+    def rows(self) -> list[list[object]]:
+        """In Python's own types. A year is text, so that it gets no separator."""
+        return [
+            [str(int(cell)) if str(name).lower() == "year" else cell for name, cell in row.items()]
+            for row in self.cells.to_dict("records")
+        ]
+
+    @property
+    def text_columns(self) -> list[bool]:
+        """Whether each column holds text, and so is aligned to the left."""
+        rows = self.rows
+        return [any(isinstance(row[at], str) for row in rows) for at in range(self.cells.shape[1])]
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -61,11 +75,3 @@ def caption(block: Grid | Figure) -> str:
     """The block's note, and what disclosure control took from it."""
     cells = "1 cell is" if block.withheld == 1 else f"{block.withheld:,} cells are"
     return f"{block.note} {f'{cells} withheld.' if block.withheld else ''}".strip()
-
-
-def records(cells: pd.DataFrame) -> list[list[object]]:
-    """The rows, in Python's own types. A year is text, so that it gets no separator."""
-    return [
-        [str(int(value)) if str(name).lower() == "year" else value for name, value in row.items()]
-        for row in cells.to_dict("records")
-    ]

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 
-from markuplake.report.content import Coefficient, Grid, caption, number, records
+from markuplake.report.content import Coefficient, Grid, caption, number
 from markuplake.schemas.statuses import OK
 from markuplake.terminal import spreadsheet_cell
 
@@ -30,7 +30,7 @@ _PARTS = ("estimate", "std_error", "status")
 
 def as_csv(grid: Grid) -> str:
     """A column of coefficients becomes three: estimate, std_error and status."""
-    rows = records(grid.cells)
+    rows = grid.rows
     split = [
         any(isinstance(row[i], Coefficient) for row in rows) for i in range(grid.cells.shape[1])
     ]
@@ -52,11 +52,7 @@ def as_csv(grid: Grid) -> str:
 
 
 def as_latex(grid: Grid) -> str:
-    rows = records(grid.cells)
-    width = grid.cells.shape[1]
-    alignment = "".join(
-        "l" if any(isinstance(r[i], str) for r in rows) else "r" for i in range(width)
-    )
+    alignment = "".join("l" if is_text else "r" for is_text in grid.text_columns)
     lines = [
         r"% Needs \usepackage{booktabs}, and with pdfLaTeX \usepackage[T1]{fontenc}.",
         r"\begin{table}",
@@ -66,7 +62,7 @@ def as_latex(grid: Grid) -> str:
         r"\toprule",
         " & ".join(_text(str(name)) for name in grid.cells) + r" \\",
         r"\midrule",
-        *(" & ".join(map(_cell, row)) + r" \\" for row in rows),
+        *(" & ".join(map(_cell, row)) + r" \\" for row in grid.rows),
         r"\bottomrule",
         r"\end{tabular}",
         rf"\par\smallskip{{\footnotesize {_text(caption(grid))}}}",
@@ -80,8 +76,8 @@ def _cell(value: object) -> str:
         text = _text(number(value))
         return text if isinstance(value, str) else re.sub("^-", "$-$", text)
     error = f"({number(value.std_error)})" if number(value.std_error) else ""
-    doubt = "" if value.status == OK else rf"\emph{{{_text(value.status)}}}"
-    return " ".join(part for part in (_cell(value.estimate), error, doubt) if part)
+    status = "" if value.status == OK else rf"\emph{{{_text(value.status)}}}"
+    return " ".join(part for part in (_cell(value.estimate), error, status) if part)
 
 
 def _text(text: str) -> str:

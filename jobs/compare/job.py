@@ -1,26 +1,33 @@
-"""The steps of the job `compare`."""
+"""The steps of `compare`: one markup a firm and year from each method, then their comparison."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from ...schemas.errors import InputError
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.compare import AGGREGATES, MARKUPS, CompareOptions
 from ...schemas.statuses import OK
+from ...udfs.stats.regression import Regression
 from ..shared.context import Context
 from ..shared.frames import conform, divide, estimates_frame, percentiles
+from ..shared.regression import regress
 from ..shared.sample_flow import SampleFlow
-from .correlations import rank_correlations
-from .markups import firm_markups
+from .firm_markups import firm_markups
 
 
 @dataclass(frozen=True)
 class CompareResult:
-    """`markups` has the columns of that table, and the others those of `compare_<attribute>`."""
+    """The tables of `compare`.
+
+    Attributes:
+        estimates: Each method's cost-weighted markup, and the rank correlation of each two.
+        markups: One markup for each method, firm and year.
+        aggregates: Level and dispersion by method, sector and year.
+        sample_flow: The rows that had no markup or no revenue.
+    """
 
     estimates: DataFrame
     markups: DataFrame
@@ -28,48 +35,17 @@ class CompareResult:
     sample_flow: DataFrame
 
 
-def compare(
-    *,
-    firm_accounts: DataFrame | None = None,
-    production_markups: DataFrame | None = None,
-    nested_ces_markups: DataFrame | None = None,
-    network_firms: DataFrame | None = None,
-    bundling_markups: DataFrame | None = None,
-    pricing_to_market_estimates: DataFrame | None = None,
-    preset: str = "recommended",
-    seed: int = 0,
-    **options: Any,
-) -> CompareResult:
-    """Gives one markup for each method, firm and year, their aggregates and rank correlations.
-
-    Pass any of the tables, such as `production_markups=production(...).markups`. `options` are
-    those of the config's `jobs.compare`.
-    """
-    given = {
-        "firm_accounts": firm_accounts,
-        "production_markups": production_markups,
-        "nested_ces_markups": nested_ces_markups,
-        "network_firms": network_firms,
-        "bundling_markups": bundling_markups,
-        "pricing_to_market_estimates": pricing_to_market_estimates,
-    }
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    _require_any(tables)
-    context = Context.of(next(iter(tables.values())).sparkSession, seed)
-    return run(tables, CompareOptions.resolve(options, preset), context)
-
-
 def run(
     tables: Mapping[str, DataFrame], options: CompareOptions, context: Context
 ) -> CompareResult:
-    _require_any(tables)
+    require_any(tables)
     flow = SampleFlow("compare")
     context.progress("Taking each method's markups to firms and years")
     markups = firm_markups(tables, options, flow, context)
     reliable = markups.where(F.col("status") == OK)
 
     context.progress("Comparing the methods")
-    estimates = [*_levels(markups), *rank_correlations(reliable, context)]
+    estimates = [*_levels(markups), *_rank_correlations(reliable, context)]
     result = estimates_frame(context.spark, estimates)
     if "pricing_to_market_estimates" in tables:
         result = result.unionByName(_elasticity(tables["pricing_to_market_estimates"], result))
@@ -81,7 +57,7 @@ def run(
     )
 
 
-def _require_any(tables: Mapping[str, DataFrame]) -> None:
+def require_any(tables: Mapping[str, DataFrame]) -> None:
     if not tables:
         raise InputError(
             "There is nothing to compare. Run one of the methods first, or give firm_accounts."
@@ -89,7 +65,7 @@ def _require_any(tables: Mapping[str, DataFrame]) -> None:
 
 
 def _levels(markups: DataFrame) -> Iterator[Estimate]:
-    """Each method's cost-weighted markup over all years."""
+    """Each method's cost-weighted markup over all years: total revenue over total marginal cost."""
     revenue = F.when(F.col("status") == OK, F.col("revenue"))
     for row in (
         markups.groupBy("method")
@@ -97,7 +73,7 @@ def _levels(markups: DataFrame) -> Iterator[Estimate]:
             divide(F.sum(revenue), F.sum(revenue / F.col("markup"))).alias("level"),
             F.count("*").alias("n_obs"),
             F.count(revenue).alias("reliable"),
-            F.min("status").alias("doubt"),
+            F.min("status").alias("reason"),
         )
         .collect()
     ):
@@ -107,11 +83,52 @@ def _levels(markups: DataFrame) -> Iterator[Estimate]:
             estimate=row["level"],
             n_obs=row["n_obs"],
             n_identifying=row["reliable"],
-            status=OK if row["reliable"] else row["doubt"],
+            status=OK if row["reliable"] else row["reason"],
         )
 
 
+def _rank_correlations(markups: DataFrame, context: Context) -> list[Estimate]:
+    """Spearman's correlation of each two methods, on the firm-years that both have.
+
+    It is the slope of one standardised rank on the other, which gives errors clustered by firm.
+    """
+    first, second = (
+        markups.select(
+            "firm_id", "year", F.col("method").alias(f"{s}_method"), F.col("markup").alias(s)
+        )
+        for s in ("first", "second")
+    )
+    pairs = first.join(second, ["firm_id", "year"]).where("first_method < second_method")
+    pairs = pairs.withColumn("pair", F.concat_ws(" and ", "first_method", "second_method"))
+    ranked = pairs.withColumns({side: _mid_rank(side) for side in ("first", "second")})
+    scaled = ranked.withColumns({side: _standardised(side) for side in ("first", "second")})
+    regression = Regression.parse("first ~ second", cluster=["firm_id"])
+    return [
+        _bounded(replace(row, term=pair))
+        for pair, fit in regress(scaled, regression, context, F.col("pair")).items()
+        for row in fit.estimates("rank_correlation")
+        if row.term == "second"
+    ]
+
+
+def _mid_rank(name: str) -> Column:
+    """Ties share the mean of their ranks."""
+    ordered = Window.partitionBy("pair").orderBy(name)
+    return (F.rank().over(ordered) + F.count("*").over(ordered)) / 2
+
+
+def _standardised(name: str) -> Column:
+    return divide(F.col(name), F.stddev(name).over(Window.partitionBy("pair")))
+
+
+def _bounded(row: Estimate) -> Estimate:
+    if row.ci_low is None or row.ci_high is None:
+        return row
+    return replace(row, ci_low=max(row.ci_low, -1), ci_high=min(row.ci_high, 1))
+
+
 def _elasticity(estimates: DataFrame, like: DataFrame) -> DataFrame:
+    """Pricing to market gives no level of markups, so its elasticity stands beside the others."""
     headline = estimates.where("model = 'tpsfe' AND term = 'log_rate'").where(
         F.col("sample") == POOLED
     )

@@ -1,5 +1,72 @@
 """Users' own regressions."""
 
-from .job import RegressionsResult, regression, run
+from collections.abc import Sequence
+from typing import Literal, Never
+
+from pyspark.sql import DataFrame
+
+from ...schemas.jobs.regressions import RegressionOptions
+from ...schemas.options import DEFAULT, given_options
+from ...schemas.validation import validate
+from ..shared.context import Context
+from ..shared.frames import estimates_frame
+from ..shared.sample_flow import SampleFlow
+from .job import RegressionsResult, fit_model, run
 
 __all__ = ["RegressionsResult", "regression", "run"]
+
+
+def regression(
+    data: DataFrame,
+    formula: str,
+    *,
+    where: str | None = DEFAULT,
+    by: str | Sequence[str] = DEFAULT,
+    errors: Literal["robust", "iid"] = DEFAULT,
+    cluster: str | Sequence[str] = DEFAULT,
+    weight: str | None = DEFAULT,
+    trim: float = DEFAULT,
+    trim_on: str | Sequence[str] = DEFAULT,
+    drop_singletons: bool = DEFAULT,
+    **unknown: Never,
+) -> RegressionsResult:
+    """Fits OLS or 2SLS with any number of fixed effects.
+
+        y = x'β + fixed effects + ε
+
+    The effects are removed from every variable, which leaves β as it is (Frisch, Waugh and Lovell).
+    A term's status is `ok`, `weak_instrument`, `not_identified`, `too_few_rows`,
+    `too_few_clusters` or `not_converged`. docs/regression.md has the formulas of the errors.
+
+    Args:
+        data: Any rows. Those with a missing value in the model are left out, and counted.
+        formula: As in `y ~ x + log(z) | firm_id^product + year | price ~ cost`: regressors, then
+            fixed effects, then endogenous terms and their instruments.
+        where: A SQL condition that rows must meet.
+        by: Columns whose values each get a regression.
+        errors: `robust`, the default, or `iid`. `cluster` overrides it.
+        cluster: One or two columns, or interactions such as `country^year`.
+        weight: A column of weights.
+        trim: The share of rows cut at each end; none by default.
+        trim_on: The terms to trim on; the outcome by default.
+        drop_singletons: Whether to drop rows that a fixed effect fits exactly; true by default.
+
+    Returns:
+        `estimates` and `sample_flow`.
+
+    Raises:
+        MarkuplakeError: If the formula or an option is wrong, or no row can be used.
+
+    Example:
+        >>> import markuplake
+        >>> spark = markuplake.spark_session(engine="auto")
+        >>> rows = [(x % 3, float(x), 2.0 * x + x % 3) for x in range(12)]
+        >>> data = spark.createDataFrame(rows, ["firm_id", "x", "y"])
+        >>> slope = markuplake.regression(data, "y ~ x | firm_id").estimates.first()
+        >>> slope["term"], round(slope["estimate"], 6), slope["status"]
+        ('x', 2.0, 'ok')
+    """
+    model = validate(RegressionOptions, given_options(RegressionOptions, locals()))
+    context, flow = Context.of(data.sparkSession), SampleFlow("regressions")
+    estimates = fit_model(formula, "data", data, model, flow, context)
+    return RegressionsResult(estimates_frame(context.spark, estimates), flow.frame(context.spark))

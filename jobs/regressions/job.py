@@ -4,16 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import and_
-from typing import Any
 
-from pyspark.errors import AnalysisException
+from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from ...lake.store.query import sql_mistake
 from ...schemas.errors import ConfigError, EmptySampleError
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.regressions import RegressionOptions, RegressionsOptions
-from ...schemas.validation import validate
 from ...udfs.stats.regression import Regression
 from ..shared.context import Context
 from ..shared.frames import col, estimates_frame, require_columns, text
@@ -23,20 +22,15 @@ from ..shared.sample_flow import SampleFlow, Size, sizes
 
 @dataclass(frozen=True)
 class RegressionsResult:
+    """The tables of `regression`.
+
+    Attributes:
+        estimates: One row for each sample and term.
+        sample_flow: The rows that failed `where`, lacked a value or were trimmed.
+    """
+
     estimates: DataFrame
     sample_flow: DataFrame
-
-
-def regression(data: DataFrame, formula: str, **options: Any) -> RegressionsResult:
-    """Fits OLS or 2SLS with fixed effects, as in `y ~ x | firm_id + year | price ~ cost`.
-
-    `options` are those of an entry under the config's `jobs.regressions.models`, such as
-    `cluster="firm_id"` or `by=["sector"]`. The result's `estimates` has one row for each term.
-    """
-    model = validate(RegressionOptions, {"formula": formula, **options})
-    context, flow = Context.of(data.sparkSession), SampleFlow("regressions")
-    estimates = _fit(formula, "data", data, model, flow, context)
-    return RegressionsResult(estimates_frame(context.spark, estimates), flow.frame(context.spark))
 
 
 def run(
@@ -45,11 +39,11 @@ def run(
     flow, estimates = SampleFlow("regressions"), []
     for name, model in options.models.items():
         context.progress(f"Fitting {name}")
-        estimates += _fit(name, model.table, tables[model.table], model, flow, context)
+        estimates += fit_model(name, model.table, tables[model.table], model, flow, context)
     return RegressionsResult(estimates_frame(context.spark, estimates), flow.frame(context.spark))
 
 
-def _fit(
+def fit_model(
     name: str,
     table: str,
     frame: DataFrame,
@@ -65,8 +59,9 @@ def _fit(
     try:
         counted = sizes(frame, [condition, complete])
         frame = frame.where(condition)
-    except AnalysisException as error:
-        cause = str(error).strip().splitlines()[0].partition("SQLSTATE")[0]
+    except PySparkException as error:
+        if not (cause := sql_mistake(error, frame.columns)):
+            raise
         raise ConfigError(f"The condition `where` of {name} cannot be used: {cause}") from None
     flow.record_each(table, [f"{name}: {model.where or 'all rows'}"], counted)
     offered = flow.size(table).rows

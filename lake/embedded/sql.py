@@ -37,6 +37,11 @@ def _described(spark: SparkSession, what: str, lake: Location) -> DataFrame:
     return spark.createDataFrame(rows, "col_name string, data_type string, comment string")
 
 
+def is_full(cause: str) -> bool:
+    """Whether memory or a disk ran out, which is no fault of the SQL."""
+    return re.search("Resources exhausted|Failed to allocate|No space left", cause) is not None
+
+
 def explained(cause: str, columns: Iterable[str]) -> str:
     """Sail's reason for refusing SQL over these columns, in a user's terms."""
     if unknown := _UNKNOWN_COLUMN.search(cause):

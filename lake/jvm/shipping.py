@@ -30,5 +30,5 @@ def _entries(folder: Traversable, name: str) -> Iterator[tuple[str, bytes]]:
     for entry in folder.iterdir():
         if entry.is_dir() and entry.name != "__pycache__":
             yield from _entries(entry, f"{name}/{entry.name}")
-        elif entry.name.endswith((".py", ".css")):
+        elif entry.name.endswith((".py", ".css", ".html", ".svg")):
             yield f"{name}/{entry.name}", entry.read_bytes()

@@ -1,10 +1,13 @@
 """Locks for a lake on a local disk, where Delta does not guard against a second process."""
 
 import logging
-import sys
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO
+from functools import cache
+from pathlib import Path
+
+from filelock import FileLock, SoftFileLock, Timeout
 
 from ...schemas.errors import LakeError
 from .location import Folder, Location
@@ -21,26 +24,37 @@ def locked(location: Location, name: str) -> Iterator[None]:
     folder = location.path / "_locks"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        file = (folder / name).open("w")  # Databricks volumes refuse to append
+        # Not the lock's own file, which Windows would refuse to open while it is held.
+        (folder / ".writable").write_bytes(b"")
     except OSError as error:
         raise LakeError(
             f"The lake {location} cannot be written: {error.strerror} ({error.filename}). Its "
             "tables are as they were. Check the folder and its permissions, or pass another --lake."
         ) from None
-    with file:
-        _acquire(file, name)
-        yield
-
-
-def _acquire(file: IO[str], name: str) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    # Mounts of object stores have no locks, and Delta's own protocol protects them.
-    with suppress(OSError):
+    lock = FileLock(folder / name)
+    if _has_locks(folder):
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            lock.acquire(blocking=False)
+        except Timeout:
             log.info("Waiting for another run, which is writing %s", name)
-            fcntl.flock(file, fcntl.LOCK_EX)
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@cache
+def _has_locks(folder: Path) -> bool:
+    """Mounts of object stores have none. A lock by a file's presence would outlive a kill."""
+    trial = FileLock(path := folder / f"trial-{secrets.token_hex(4)}")
+    try:
+        with trial.acquire(blocking=False):
+            works = not isinstance(trial, SoftFileLock)
+    except (OSError, NotImplementedError):
+        works = False
+    with suppress(OSError):
+        path.unlink()
+    if not works:
+        log.warning("%s cannot lock files, so do not run a job twice at once there.", folder.parent)
+    return works

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from pyspark.errors import PySparkException
+from pyspark.errors import AnalysisException, IllegalArgumentException, PySparkException
 from pyspark.sql import DataFrame
 
 from ...schemas.errors import QueryError, listing
@@ -22,6 +22,17 @@ _WRITES = re.compile(
 def register(snapshot: Snapshot, names: Iterable[str]) -> None:
     for name in names:
         snapshot.read(name).createOrReplaceTempView(name)
+
+
+def sql_mistake(error: PySparkException, columns: Iterable[str]) -> str | None:
+    """Why the engine refused a user's expression over these columns; None for any other failure."""
+    cause = str(error).strip().splitlines()[0].partition("SQLSTATE")[0]
+    if not server.running():
+        return cause if isinstance(error, AnalysisException) else None
+    is_refusal = isinstance(error, AnalysisException | IllegalArgumentException)
+    return (
+        embedded.explained(cause, columns) if is_refusal and not embedded.is_full(cause) else None
+    )
 
 
 @contextmanager
@@ -42,7 +53,7 @@ def query(snapshot: Snapshot, text: str) -> Iterator[DataFrame]:
         cause = re.split(r"SQLSTATE|\n\s*\n|;\n", str(error).strip())[0].strip()
         if "TABLE_OR_VIEW_NOT_FOUND" in cause:
             cause = f"{cause.splitlines()[0]} The lake has: {listing(snapshot.names, most=100)}."
-        elif is_embedded and "Resources exhausted" not in cause:
+        elif is_embedded and not embedded.is_full(cause):
             cause = embedded.explained(cause, (c for n in names for c in spark.table(n).columns))
         elif is_embedded:
             raise

@@ -40,7 +40,7 @@ def cluster(tmp_path_factory, bare_python):
         yield [*submit_options(url, bare_python), "--driver-memory", "3g"], executors
 
 
-@pytest.mark.jvm
+@pytest.mark.deployment
 def test_a_short_run_on_separate_executors(tmp_path, bare_python):
     write_project(tmp_path)
     options = submit_options("local-cluster[2,1,1024]", bare_python)

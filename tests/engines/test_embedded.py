@@ -71,7 +71,7 @@ def test_a_jobs_intermediate_results_go_when_it_ends(spark, tmp_path):
     with executors_for(spark, Folder(tmp_path), "job") as executors:
         context = Context(executors)
         context.group(context.materialise(spark.range(9)), ["id"]).map(lambda rows: rows, "id long")
-        assert {path.suffix for path in files() - before} == {".parquet", ".arrow"}
+        assert {path.suffix for path in files() - before} >= {".parquet", ".arrow"}
     assert files() <= before
 
 

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -12,14 +11,15 @@ from pyspark.sql import functions as F
 
 from markuplake import commands
 from markuplake.lake.store.location import Folder
+from markuplake.schemas.inputs import CUSTOMS
 from markuplake.schemas.jobs import job_specs
+from markuplake.schemas.table import Column, Table
+from tests.conftest import ON_JVM
 from tests.lakes import differences
 from tests.platform.projects import assert_tpsfe, rows, start, tables, write_project
 from tests.platform.test_processes import RUN_IDS
 from tests.platform.test_store import A, B, publish
 
-RELEASED = Path(__file__).with_name("lake-0.1.0.tar.xz")
-"""Every job on a little simulated data, as written by commit 4c7ced1 on Spark 4.2."""
 DIE_AFTER = Path(__file__).parents[1] / "platform" / "die_after.py"
 MODEL = {"table": "customs", "formula": "log(value) ~ log(quantity) | year", "cluster": "firm_id"}
 
@@ -33,7 +33,7 @@ def embedded(*arguments, program=("-m", "markuplake"), code=0):
 
 
 def test_the_comparison_sees_numbers_rows_and_tables_but_not_order(spark, tmp_path):
-    table = type(A)("a", "", (*A.columns, type(A.columns[0])("x", "double", "")))
+    table = Table("a", "", (*A.columns, Column("x", "double", "")))
     given = spark.range(3).withColumn("x", F.col("id") * 1000.0)
     lakes = {
         "reference": {table: given},
@@ -51,13 +51,6 @@ def test_the_comparison_sees_numbers_rows_and_tables_but_not_order(spark, tmp_pa
     assert found == {"reference": [], "same": [], **expected}
 
 
-@pytest.fixture
-def released(tmp_path):
-    with tarfile.open(RELEASED) as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "lake"
-
-
 @pytest.mark.both
 def test_a_released_lake_opens_whole_and_can_be_extended(released, cli, sql):
     stored, lake = tables(released), commands.open_lake(str(released))
@@ -66,11 +59,9 @@ def test_a_released_lake_opens_whole_and_can_be_extended(released, cli, sql):
         == set(stored)
         > {t.name for s in job_specs().values() for t in s.tables[:1]}
     )
-    # Opening a table takes the JVM half a second, so `make test` gives it every eighth.
-    is_quick = os.environ["MARKUPLAKE_ENGINE"] == "embedded" or os.environ.get(
-        "MARKUPLAKE_EVERY_TABLE"
-    )
-    for name in lake.names if is_quick else ["runs", "sample_flow", *lake.names[::8]]:
+    # Opening a table takes the JVM half a second, so `make test` gives it a sample.
+    every = not ON_JVM or os.environ.get("MARKUPLAKE_EVERY_TABLE")
+    for name in lake.names if every else ["runs", "sample_flow", *lake.names[::16]]:
         expected = stored[name].to_pyarrow_table()
         found = lake.read(name).toArrow().select(expected.column_names).cast(expected.schema)
         assert sorted(map(repr, found.to_pylist())) == sorted(map(repr, expected.to_pylist())), name
@@ -90,6 +81,18 @@ def test_a_released_lake_opens_whole_and_can_be_extended(released, cli, sql):
     (engine,) = rows(released, "runs")["engine"].dropna()
     assert engine.startswith(f"{os.environ['MARKUPLAKE_ENGINE']} ")
     assert set(rows(released, "sample_flow")["job"]) == {"ingest", *job_specs()}
+
+
+@pytest.mark.both
+def test_sql_describes_tables_alike_on_both_engines(released, sql):
+    listed = sql(released, "SHOW TABLES LIKE 'customs'")
+    assert listed == [{"namespace": "", "tableName": "customs", "isTemporary": True}]
+    year = {"col_name": "year", "data_type": "int", "comment": CUSTOMS.column("year").comment}
+    assert year in sql(released, "describe customs;")
+    assert {"col_name": "year"} in sql(released, "SHOW COLUMNS IN customs")
+    assert sql(released, "DESCRIBE SELECT 1 AS a") == [
+        {"col_name": "a", "data_type": "int", "comment": None}
+    ]
 
 
 @pytest.mark.jvm

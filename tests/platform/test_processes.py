@@ -34,8 +34,10 @@ def from_wheel(tmp_path_factory):
     return {"PYTHONPATH": str(folder / "site")}
 
 
-def test_the_wheel_holds_the_reports_style(from_wheel):
-    assert (Path(from_wheel["PYTHONPATH"]) / "markuplake" / "report" / "report.css").is_file()
+def test_the_wheel_holds_the_reports_templates(from_wheel):
+    folders = Path(from_wheel["PYTHONPATH"], "markuplake"), ROOT / "app"
+    installed, ours = ({path.name for path in each.glob("report/templates/*")} for each in folders)
+    assert installed == ours > {"report.css"}
 
 
 @pytest.mark.slow
@@ -58,7 +60,14 @@ def test_a_wheel_outside_the_checkout_gives_the_same_result(from_wheel, tmp_path
     }
 
 
-@pytest.mark.parametrize("table", ["customs", *RESULTS, "sample_flow", "runs"])
+@pytest.mark.parametrize(
+    "table",
+    [
+        RESULTS[0],
+        "runs",
+        *(pytest.param(t, marks=pytest.mark.slow) for t in ("customs", RESULTS[1], "sample_flow")),
+    ],
+)
 def test_a_killed_run_shows_the_last_results_and_the_next_repairs_it(tmp_path, cli, sql, table):
     lake = tmp_path / "lake"
     assert cli("run", write_project(tmp_path)).code == 0

@@ -10,7 +10,6 @@ import pytest
 
 from markuplake import regression
 from markuplake.cli import main
-from markuplake.schemas.inputs import CUSTOMS
 from markuplake.schemas.table import FORMAT_VERSION
 from tests.platform.projects import QUICK, rows, tables, versions, write_project
 from tests.pricing_to_market.panels import kernel_estimates, random_trade, with_effects
@@ -181,14 +180,7 @@ def test_simulate_writes_a_config_that_checks_and_spares_other_files(tmp_path, c
     assert (tmp_path / "customs.csv").read_text() == "mine"
 
 
-@pytest.mark.both
-def test_sql_describes_tables_alike_on_both_engines(finished, sql):
-    lake = finished / "lake"
-    listed = sql(lake, "SHOW TABLES LIKE 'customs'")
-    assert listed == [{"namespace": "", "tableName": "customs", "isTemporary": True}]
-    year = {"col_name": "year", "data_type": "int", "comment": CUSTOMS.column("year").comment}
-    assert year in sql(lake, "describe customs;")
-    assert {"col_name": "year"} in sql(lake, "SHOW COLUMNS IN customs")
-    assert sql(lake, "DESCRIBE SELECT 1 AS a") == [
-        {"col_name": "a", "data_type": "int", "comment": None}
-    ]
+def test_sql_prints_a_table_of_the_lake(finished, cli):
+    done = cli("sql", "--lake", finished / "lake", "SELECT DISTINCT country AS place FROM customs")
+    assert (done.code, done.out.split()[0]) == (0, "place")
+    assert "JP" in done.out

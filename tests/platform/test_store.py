@@ -1,5 +1,6 @@
 """The lake's promises, with small made-up tables."""
 
+import errno
 import os
 import threading
 import time
@@ -41,7 +42,6 @@ def seen(spark, location, *names):
     return [{row.run_id for row in lake.read(name).collect()} for name in names]
 
 
-@pytest.mark.both
 def test_a_failed_write_is_undone_and_an_unlogged_one_is_not_seen(spark, tmp_path):
     lake, good = Folder(tmp_path), spark.range(2)
     first = publish(spark, lake, "1", {A: good, B: good})
@@ -134,3 +134,16 @@ def test_a_lake_that_cannot_be_written(tmp_path):
         locked(Folder(tmp_path / "file"), "j"),
     ):
         pass
+
+
+def test_a_folder_without_locks_is_written_with_a_warning(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    said = []
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    monkeypatch.setattr(
+        "markuplake.lake.store.locks.log.warning", lambda *words: said.append(words)
+    )
+    with locked(Folder(tmp_path), "job"), locked(Folder(tmp_path), "job"):
+        assert len(said) == 1

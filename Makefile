@@ -38,7 +38,7 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 
 layers: build/types
-	cd build/types && PYTHONPATH=. ../../$(BIN)/lint-imports --no-cache --no-logo --config ../../pyproject.toml
+	cd build/types && PYTHONPATH=. ../../$(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
 # These two cannot follow setup.py's folder mapping, so they check a copy in the installed shape.
 build/types: $(INSTALLED)

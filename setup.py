@@ -13,5 +13,6 @@ setup(
         *FOLDERS,
         *(f"{root}.{sub}" for root, folder in FOLDERS.items() for sub in find_packages(folder)),
     ],
+    include_package_data=False,
     package_data={"markuplake": ["py.typed"], "markuplake.report": ["templates/*"]},
 )

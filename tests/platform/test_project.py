@@ -112,6 +112,6 @@ def test_the_check_of_layers_refuses_each_kind_of_wrong_import(tmp_path):
     }
     for path, text in wrong.items():
         (package / path).write_text(text)
-    lint = [Path(sys.executable).with_name("lint-imports"), "--config", ROOT / "pyproject.toml"]
+    lint = [Path(sys.executable).with_name("lint-imports"), ROOT / "pyproject.toml"]
     done = subprocess.run(lint, cwd=tmp_path, env={"PYTHONPATH": tmp_path}, capture_output=True)
     assert b"0 kept, 5 broken" in done.stdout

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from markuplake.schemas.jobs.bundling import BundlingOptions
-from markuplake.simulate.bundling.firm import Firm, best_prices, choices, draw_firm
-from markuplake.udfs.bundling.fit import fit_groups
-from markuplake.udfs.bundling.months import Array, Months
+from markuplake.simulate.bundling import Firm, best_prices, choices, draw_firm
+from markuplake.udfs.bundling.baskets import Months
+from markuplake.udfs.bundling.marginal_costs import FitSettings, fit_groups
+from markuplake.udfs.shared.grouping import Floats
 
 
 def observe(
-    firms: Sequence[Firm], prices: Sequence[Array], buyers: int, rng: np.random.Generator
+    firms: Sequence[Firm], prices: Sequence[Floats], buyers: int, rng: np.random.Generator
 ) -> Months:
     """A year of each firm's sales, with every price and the size of the market known."""
     baskets, listed = firms[0].baskets, np.concatenate(prices).T
@@ -21,13 +22,13 @@ def observe(
     )
     count = np.stack([(chosen == basket).sum(axis=1) for basket in range(len(baskets))])
     alone = listed[2 ** np.arange(baskets.shape[1])]
-    owner = np.repeat(np.arange(len(firms)), len(prices[0]))
-    return Months(alone, baskets @ alone - listed, count.astype(float), owner)
+    group = np.repeat(np.arange(len(firms)), len(prices[0]))
+    return Months(alone, baskets @ alone - listed, count.astype(float), group)
 
 
-def describe(months: Months, truth: Array, options: BundlingOptions) -> str:
+def describe(months: Months, truth: Floats, options: BundlingOptions) -> str:
     """The median error, the share of costs with the status ok, and their intervals' coverage."""
-    _, costs = fit_groups(months, np.arange(len(truth)), options)
+    _, costs = fit_groups(months, np.arange(len(truth)), FitSettings.of(options))
     ok = costs.status == "ok"
     if not ok.any():
         return "none"

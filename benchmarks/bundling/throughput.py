@@ -1,4 +1,4 @@
-"""Processor time of the valuation UDF for one firm-country-year. Needs no Spark."""
+"""Processor time of the valuation kernel for one firm-country-year. Needs no Spark."""
 
 import time
 
@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 from occasions import observe
 
-from markuplake.jobs.bundling.fits import MONTHS_IN_A_BUCKET
+from markuplake.jobs.bundling.joint_markups import MONTHS_IN_A_BUCKET
 from markuplake.schemas.jobs.bundling import BundlingOptions
-from markuplake.simulate.bundling import GOODS
-from markuplake.simulate.bundling.firm import MONTHS, best_prices, draw_firm
-from markuplake.udfs.bundling.fit import fit_bucket
+from markuplake.simulate.bundling import GOODS, MONTHS, best_prices, draw_firm
+from markuplake.udfs.bundling.marginal_costs import FitSettings, fit_bucket
 
 GROUPS = {2: MONTHS_IN_A_BUCKET[2] // MONTHS, 3: 10, 4: 1}
 """With more goods the time goes into integration, and a full bucket would be no faster."""
@@ -23,8 +22,8 @@ def bucket(n_goods: int, bundles: bool) -> pd.DataFrame:
     months = observe(firms * copies, [best_prices(firm) for firm in firms] * copies, 600, rng)
     blocks = {"price": months.price, "discount": months.discount, "weight": months.count}
     columns = {f"{name}_{i}": row for name, block in blocks.items() for i, row in enumerate(block)}
-    month = np.arange(len(months.owner)) % MONTHS + 1
-    keys = {"firm_id": months.owner.astype(str), "country": "US", "year": 2004, "month": month}
+    month = np.arange(len(months.group)) % MONTHS + 1
+    keys = {"firm_id": months.group.astype(str), "country": "US", "year": 2004, "month": month}
     return pd.DataFrame(keys | columns)
 
 
@@ -36,7 +35,7 @@ def main() -> None:
         for bundles in (True, False):
             rows = bucket(n_goods, bundles)
             start = time.process_time()
-            fit_bucket(rows, options)
+            fit_bucket(rows, FitSettings.of(options))
             cells.append(f"{1000 * (time.process_time() - start) / n_groups:,.2f}")
         print(f"| {n_goods} | {' | '.join(cells)} |", flush=True)
 

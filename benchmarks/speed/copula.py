@@ -8,19 +8,18 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 import markuplake
-from markuplake.jobs.bundling.fits import MONTHS_IN_A_BUCKET
-from markuplake.schemas.jobs.bundling import BundlingOptions
-from markuplake.schemas.jobs.bundling.tables import fit_columns
+from markuplake.jobs.bundling.joint_markups import MONTHS_IN_A_BUCKET
+from markuplake.schemas.jobs.bundling import BundlingOptions, fit_columns
 from markuplake.schemas.table import ddl
-from markuplake.simulate.bundling.firm import MONTHS, best_prices, choices, draw_firm
-from markuplake.udfs.bundling.fit import fit_bucket
+from markuplake.simulate.bundling import MONTHS, best_prices, choices, draw_firm
+from markuplake.udfs.bundling.marginal_costs import FitSettings, fit_bucket
 
 from .case import HEAP, Case, timed
 
 SAMPLE = 500
 """The groups on which the peer is timed."""
 BUYERS = 600
-OPTIONS = BundlingOptions(products={"a": ["a"], "b": ["b"]}, margins="normal")
+SETTINGS = FitSettings.of(BundlingOptions(products={"a": ["a"], "b": ["b"]}, margins="normal"))
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
@@ -62,7 +61,7 @@ def ours(folder):
     def fit(months):
         buckets = months.selectExpr("*", f"group div {MONTHS_IN_A_BUCKET[2] // MONTHS} AS bucket")
         grouped = buckets.repartition(20, "bucket").groupBy("bucket")
-        return grouped.applyInPandas(lambda rows: fit_bucket(rows, OPTIONS), ddl(fit_columns(2)))
+        return grouped.applyInPandas(lambda rows: fit_bucket(rows, SETTINGS), ddl(fit_columns(2)))
 
     return _timed_in_spark(folder, fit)
 

@@ -2,35 +2,49 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from ...schemas.errors import InputError
+from ...schemas.jobs import bundling as declared
 from ...schemas.jobs.bundling import BundlingOptions
-from ...schemas.jobs.bundling import tables as declared
 from ..shared.context import Context
 from ..shared.frames import conform, estimates_frame, from_rows
-from ..shared.quantiles import quantiles
 from ..shared.sample_flow import SampleFlow
-from . import describe, outputs
-from .fits import fit_groups
-from .joint_sales import joint_sales
-from .levels import BY_GOOD, Cuts, aggregate, all_levels, is_kept
-from .lines import Span, clean_lines, survey
-from .occasions import group_facts, monthly_purchases, with_empty_months, with_weights
-from .pairs import frequent_pairs
-from .premia import markup_regressions
-from .prices import classify_firms, impute_prices
-from .tariffs import goods_tariffs, market_tariffs
-
-_SCRATCH = ("paid_", "within_", "alone_", "inside_", "ratio_", "bundle_", "units_")
+from .firm_type_regressions import (
+    goods_tariffs,
+    joint_sales_probits,
+    market_tariffs,
+    markup_regressions,
+)
+from .joint_markups import aggregate, fit_costs, monthly_markups, trim_tails, valuations_table
+from .occasions import clean_lines, monthly_offers, require_goods
+from .tables_and_figures import (
+    count_groups,
+    describe_markups,
+    frequent_pairs,
+    headline,
+    histograms,
+    occasions_table,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BundlingResult:
-    """The job's tables. Without the option `products`, only the pairs are counted."""
+    """The job's tables. Without the option `products`, those that may be None are.
+
+    Attributes:
+        estimates: Mean markups and the share identified by firm type, and equations (14) to (16).
+        pairs: The pairs of product codes most often sold on the same occasion.
+        sample_flow: The rows that each step dropped.
+        markups: Each good's price, marginal cost and markup, in each month in which it was sold.
+        valuations: The margins' parameters and the copula's correlations, with standard errors.
+        groups: Each firm-country-year's type, status and residual.
+        occasions: Each month's purchases, non-purchases and imputed prices, by basket.
+        aggregates: Yearly means of the markups, weighted by value, at three levels.
+        summary: The paper's Tables 2 and 3, and the number of groups with each status.
+        histograms: The bins of its Figure 1 (discounts) and Figure 4a (markups).
+    """
 
     estimates: DataFrame
     pairs: DataFrame
@@ -44,48 +58,17 @@ class BundlingResult:
     histograms: DataFrame | None = None
 
 
-def bundling(
-    customs: DataFrame,
-    tariffs: DataFrame | None = None,
-    product_table: DataFrame | None = None,
-    *,
-    preset: str = "recommended",
-    seed: int = 0,
-    **options: Any,
-) -> BundlingResult:
-    """Buyers' valuations, marginal costs and markups for every firm, country and year (Heo 2022).
-
-    Args:
-        customs: firm_id, product, country, year, month, value and quantity; optionally buyer_id,
-            flow, unit and ownership.
-        tariffs: industry, year and output_tariff; optionally input_tariff and country. With it,
-            equation (16) is estimated.
-        product_table: product and industry, to find the goods' tariffs. In a config file this is
-            the input `products`.
-        preset: recommended or paper.
-        seed: Of the bootstrap.
-        options: As in a config file, above all `products={"cpu": ["847130"], "gpu": ["847180"]}`.
-
-    Returns:
-        `markups` (a row for each firm, country, month and good), their yearly `aggregates`,
-        `valuations`, `groups` (types and statuses), `occasions` (imputed prices), `estimates`
-        (equations 14 to 16), `summary`, `histograms`, `pairs` and `sample_flow`.
-    """
-    given = {"customs": customs, "tariffs": tariffs, "products": product_table}
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    return run(
-        tables, BundlingOptions.resolve(options, preset), Context.of(customs.sparkSession, seed)
-    )
-
-
 def run(
     tables: Mapping[str, DataFrame], options: BundlingOptions, context: Context
 ) -> BundlingResult:
+    """From `customs`, and optionally `tariffs` and `products`, to the job's tables."""
     spark, flow = context.spark, SampleFlow("bundling")
     if options.tariff_industry and "tariffs" not in tables:
         raise InputError(
             "The option tariff_industry needs the table tariffs. Give both or neither."
         )
+
+    # Section 2.1: monthly exports, and the goods among them.
     context.progress("Cleaning the customs lines")
     lines = clean_lines(tables["customs"], options, flow)
     if not options.products:
@@ -95,68 +78,49 @@ def run(
             pairs=frequent_pairs(lines, context),
             sample_flow=flow.frame(spark),
         )
-    span = survey(lines, options, flow)
+    span = require_goods(lines, options, flow)
     tariffs = None
-    if "tariffs" in tables:
+    if "tariffs" in tables:  # Read now, so that a mistake in them shows before the long fit.
         tariffs = goods_tariffs(tables["tariffs"], tables.get("products"), options)
 
+    # Sections 2.1.1 and 2.1.2: the prices that buyers faced, and who gives a discount.
     context.progress("Imputing prices and classifying firms")
     months = context.materialise(monthly_offers(lines, span, options))
 
+    # Section 3: valuations by (7) to (13), then marginal costs by (2) or system (5).
     context.progress("Fitting valuations and recovering costs")
-    groups = context.materialise(fit_groups(months, options, context))
+    groups = context.materialise(fit_costs(months, options, context))
 
+    # Section 4.1: markups by month, their means weighted by value (footnote 32), and trimming.
     context.progress("Aggregating markups")
-    markups = context.materialise(outputs.monthly_markups(months, groups, options))
+    markups = context.materialise(monthly_markups(months, groups, options))
     aggregates = context.materialise(aggregate(markups))
-    levels = all_levels(markups, aggregates)
-    cuts = quantiles(
-        levels, F.col("markup"), [options.trim, 1 - options.trim], context, F.col("level")
-    )
-    trimmed = levels.where(is_kept(cuts))
-    _record_losses(aggregates, cuts, flow)
+    trimmed, cuts = trim_tails(markups, aggregates, options.trim, context, flow)
 
+    # Sections 4.2.1 and 4.2.3: equations (14) and (16).
     context.progress("Regressing markups on firm types and tariffs")
-    rates = market_tariffs(tariffs, aggregates) if tariffs else None
+    rates = None if tariffs is None else market_tariffs(tariffs, aggregates)
     estimates = markup_regressions(trimmed, rates, options.bootstrap, context)
 
+    # Section 4.2.2: equation (15).
     context.progress("Fitting the probit of joint sales")
-    estimates += joint_sales(months, groups, options, context)
+    estimates += joint_sales_probits(months, groups, options, context)
 
+    # Tables 2 and 3, and Figures 1 and 4.
     context.progress("Summarising")
-    summary = [*describe.count_groups(groups), *describe.describe_markups(trimmed)]
-    histograms = list(describe.histograms(months, trimmed, cuts, options))
+    summary = [*count_groups(groups), *describe_markups(trimmed)]
+    bins = list(histograms(months, trimmed, cuts, options))
 
     context.progress("Counting the pairs sold together")
     return BundlingResult(
-        estimates=estimates_frame(spark, [*describe.headline(summary), *estimates]),
+        estimates=estimates_frame(spark, [*headline(summary), *estimates]),
         pairs=frequent_pairs(lines, context),
         sample_flow=flow.frame(spark),
         markups=conform(markups, declared.MARKUPS),
-        valuations=conform(outputs.valuations(groups, options), declared.VALUATIONS),
+        valuations=conform(valuations_table(groups, options), declared.VALUATIONS),
         groups=conform(groups, declared.GROUPS),
-        occasions=conform(outputs.occasions(months, options), declared.OCCASIONS),
+        occasions=conform(occasions_table(months, options), declared.OCCASIONS),
         aggregates=conform(aggregates, declared.AGGREGATES),
         summary=from_rows(spark, declared.SUMMARY, summary),
-        histograms=from_rows(spark, declared.HISTOGRAMS, histograms),
+        histograms=from_rows(spark, declared.HISTOGRAMS, bins),
     )
-
-
-def monthly_offers(lines: DataFrame, span: Span, options: BundlingOptions) -> DataFrame:
-    """Section 2.1: a row for each firm, country and month, with its purchases and prices."""
-    purchases = monthly_purchases(lines, len(options.products))
-    purchases = purchases.join(group_facts(lines, options), list(declared.GROUP_KEYS))
-    months = impute_prices(with_empty_months(purchases, span), options)
-    months = with_weights(classify_firms(months, options), options)
-    return months.select(*(name for name in months.columns if not name.startswith(_SCRATCH)))
-
-
-def _record_losses(aggregates: DataFrame, cuts: Cuts, flow: SampleFlow) -> None:
-    """Accounts for the firms' yearly sales of each good that do not reach the regressions."""
-    rules = {
-        "has a markup": F.col("markup").isNotNull(),
-        "not trimmed": is_kept(cuts),
-        "markup above one, for its log": F.col("markup") > 1,
-    }
-    by_good = aggregates.where(F.col("level") == BY_GOOD)
-    flow.keep(by_good, declared.AGGREGATES.name, rules, value="sales")

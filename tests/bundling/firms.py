@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 from markuplake.schemas.jobs.bundling import BundlingOptions
-from markuplake.simulate.bundling.firm import best_prices, choices, draw_firm
-from markuplake.udfs.bundling.demand import Demand
-from markuplake.udfs.bundling.fit import fit_groups
-from markuplake.udfs.bundling.months import Months, contents
+from markuplake.simulate.bundling import best_prices, choices, draw_firm
+from markuplake.udfs.bundling.basket_demand import Demand
+from markuplake.udfs.bundling.baskets import Months, contents
+from markuplake.udfs.bundling.marginal_costs import FitSettings, fit_groups
 
 FAMILIES = ("uniform", "normal", "lognormal")
 
@@ -23,13 +23,13 @@ def priced_firms(n, family="uniform", n_goods=2, bundles=False):
     return firms, [best_prices(firm) for firm in firms]
 
 
-def months_of(prices, counts, owner=None):
+def months_of(prices, counts, group=None):
     """From arrays of months by baskets."""
     prices, counts = np.asarray(prices, float).T, np.asarray(counts, float).T
     n_goods = len(prices).bit_length() - 1
     alone = prices[2 ** np.arange(n_goods)]
-    owner = np.zeros(prices.shape[1], int) if owner is None else np.asarray(owner)
-    return Months(alone, contents(n_goods) @ alone - prices, counts, owner)
+    group = np.zeros(prices.shape[1], int) if group is None else np.asarray(group)
+    return Months(alone, contents(n_goods) @ alone - prices, counts, group)
 
 
 def observe(firms, prices, buyers=600):
@@ -64,5 +64,5 @@ def with_expected_counts(demand, prices, buyers=1e5):
 
 
 def fit(months, pool=None, **options):
-    pool = np.arange(months.owner[-1] + 1) if pool is None else np.asarray(pool)
-    return fit_groups(months, pool, BundlingOptions.resolve(options))
+    pool = np.arange(months.group[-1] + 1) if pool is None else np.asarray(pool)
+    return fit_groups(months, pool, FitSettings.of(BundlingOptions.resolve(options)))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from markuplake.simulate.bundling.firm import Firm, best_prices
-from markuplake.udfs.bundling.costs import JointSystem, independent_cost
-from markuplake.udfs.bundling.demand import Demand
+from markuplake.simulate.bundling import Firm, best_prices
+from markuplake.udfs.bundling.basket_demand import Demand
+from markuplake.udfs.bundling.marginal_costs import JointSystem, independent_cost
 
 from .firms import FAMILIES, fit, months_of, true_demand, with_expected_counts
 

@@ -4,12 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from markuplake.simulate.bundling.firm import choices, draw_firm
-from markuplake.udfs.bundling import many_goods
-from markuplake.udfs.bundling.demand import Demand
+from markuplake.simulate.bundling import choices, draw_firm
+from markuplake.udfs.bundling.basket_demand import Demand, bivariate_normal, integrated_shares
+from markuplake.udfs.bundling.baskets import contents, effective_discounts
 from markuplake.udfs.bundling.margins import Margin
-from markuplake.udfs.bundling.months import contents, effective_discounts
-from markuplake.udfs.bundling.two_goods import bivariate_normal
 
 from .firms import FAMILIES, months_of, true_demand
 
@@ -66,7 +64,7 @@ def test_closed_form_for_two_goods_agrees_with_the_general_integration(family, a
     margins = [Margin(family, *np.array([[a], [b], [1]])) for a, b in (ab[:2], ab[2:])]
 
     exact, _ = demand.shares_and_slopes(months)
-    general = many_goods.shares(margins, np.array([[rho]]), months.price, months.discount, 4096)
+    general = integrated_shares(margins, np.array([[rho]]), months.price, months.discount, 4096)
 
     assert exact.min() > -1e-9
     assert exact == pytest.approx(general, abs=1e-3)

@@ -5,14 +5,13 @@ import pandas as pd
 import pyfixest
 import pytest
 
-from markuplake.jobs.bundling import bundling, joint_sales
-from markuplake.jobs.bundling.premia import markup_regressions
-from markuplake.jobs.bundling.tariffs import goods_tariffs
+from markuplake.jobs.bundling import bundling, firm_type_regressions
+from markuplake.jobs.bundling.firm_type_regressions import goods_tariffs, markup_regressions
 from markuplake.jobs.shared.context import Context
 from markuplake.schemas.errors import EmptySampleError, InputError
-from markuplake.schemas.jobs.bundling import SPEC, BundlingOptions
-from markuplake.schemas.jobs.bundling.tables import LEVELS
+from markuplake.schemas.jobs.bundling import LEVELS, SPEC, BundlingOptions
 from markuplake.simulate.bundling import economy
+from tests.lakes import assert_same_rows
 
 from .invoices import GOODS, demand_curve, frame, sale
 from .test_kernels import probit, statsmodels_probit, trials
@@ -202,8 +201,9 @@ def test_summary_histograms_and_pairs_count_the_data(world, tables):
 
 @pytest.mark.slow
 def test_the_probit_in_passes_is_the_probit_in_one_task(context, monkeypatch):
-    monkeypatch.setattr(joint_sales, "IN_ONE_TASK", 0)
-    fit = joint_sales.probit(context.spark.createDataFrame(trials()), ["dummy", "price"], context)
+    monkeypatch.setattr(firm_type_regressions, "PROBIT_IN_ONE_TASK", 0)
+    rows = context.spark.createDataFrame(trials())
+    fit = firm_type_regressions.probit(rows, ["dummy", "price"], context)
     np.testing.assert_allclose(fit.coefficients, probit(trials()).coefficients, rtol=1e-9)
     np.testing.assert_allclose(fit.covariance, probit(trials()).covariance, rtol=1e-7)
 
@@ -246,7 +246,7 @@ def test_the_goods_industry_picks_their_tariffs(spark):
     )
     options = BundlingOptions(products=GOODS)
 
-    assert goods_tariffs(tariffs, products, options).rates.collect() == [(None, 2004, 2.0)]
+    assert goods_tariffs(tariffs, products, options).collect() == [(None, 2004, 2.0)]
     assert goods_tariffs(tariffs, None, options) is None
     with pytest.raises(InputError, match="tariff_industry is '85'"):
         goods_tariffs(tariffs, None, BundlingOptions(products=GOODS, tariff_industry="85"))
@@ -291,10 +291,6 @@ def test_pooled_results_ignore_row_order_and_partitions(spark, tmp_path):
     results = [bundling(c, **options) for c in (customs, customs.repartition(5, "value"))]
 
     for name in ("markups", "estimates"):
-        first, second = (getattr(r, name).drop("diagnostics").toPandas() for r in results)
-        keys = KEYS if name == "markups" else ["model", "sample", "term"]
-        pd.testing.assert_frame_equal(
-            *(t.sort_values(keys, ignore_index=True) for t in (first, second))
-        )
+        assert_same_rows(*(getattr(r, name).drop("diagnostics") for r in results), tolerance=1e-8)
     valuations = results[0].valuations.toPandas().dropna(subset="estimate")
     assert set(valuations.groupby(["firm_id", "product", "parameter"])["estimate"].nunique()) == {1}

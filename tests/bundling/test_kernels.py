@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.udfs.bundling import pairs
-from markuplake.udfs.bundling.bootstrap import cell_sums, resampled_coefficients, times_drawn
+from markuplake.udfs.bundling.cell_bootstrap import cell_sums, resampled_coefficients, times_drawn
 from markuplake.udfs.shared.blocks import add_up
 from markuplake.udfs.stats.probit import fit_whole
 from markuplake.udfs.stats.regression import Regression
@@ -112,7 +112,7 @@ def test_pairs_are_counted_as_by_listing_them(occasions):
         patch.setattr(pairs, "_PAIRS_AT_ONCE", 20)
         for batch in pairs.count_pairs(pa.Table.from_batches(table.to_batches(4))):
             for row in batch.to_pylist():
-                found[row["product"], row["other_product"]] += row["n"]
+                found[row["product"], row["other_product"]] += row["n_together"]
     assert found == Counter(
         p for c in occasions for p in combinations_with_replacement(sorted(c), 2)
     )

@@ -3,9 +3,8 @@
 import pandas as pd
 import pytest
 
-from markuplake.jobs.bundling import outputs
-from markuplake.jobs.bundling.job import monthly_offers
-from markuplake.jobs.bundling.lines import clean_lines, survey
+from markuplake.jobs.bundling.occasions import clean_lines, monthly_offers, require_goods
+from markuplake.jobs.bundling.tables_and_figures import occasions_table
 from markuplake.jobs.shared.sample_flow import SampleFlow
 from markuplake.schemas.jobs.bundling import BundlingOptions
 
@@ -38,9 +37,8 @@ def occasions(spark, customs, preset="recommended", **given):
     options = BundlingOptions.resolve({"products": GOODS, **given}, preset)
     flow = SampleFlow("bundling")
     lines = clean_lines(spark.createDataFrame(customs), options, flow)
-    months = outputs.occasions(
-        monthly_offers(lines, survey(lines, options, flow), options), options
-    )
+    span = require_goods(lines, options, flow)
+    months = occasions_table(monthly_offers(lines, span, options), options)
     return {(row["firm_id"], row["month"]): row for row in months.collect()}
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from markuplake.schemas.jobs.bundling.tables import Status
-from markuplake.udfs.bundling.months import Months
+from markuplake.schemas.jobs.bundling import FAILURES
+from markuplake.udfs.bundling.baskets import Months
 
 from .firms import FAMILIES, fit, months_of, priced_firms, true_demand, with_expected_counts
 
@@ -95,23 +95,20 @@ def test_goods_never_bought_together_put_the_correlation_at_its_bound():
 )
 def test_arbitrary_data_give_a_status_or_a_usable_cost(seed, family, likelihood, buyers):
     rng = np.random.default_rng(seed)
-    owner = np.repeat(np.arange(20), rng.integers(1, 13, 20))
-    price = rng.lognormal(0, rng.choice([0, 0.1, 1], 20)[owner], (2, len(owner)))
-    discount = np.zeros((4, len(owner)))
-    discount[3] = price.min(axis=0) * rng.uniform(-0.2, 0.9, len(owner)) * (owner % 2)
+    group = np.repeat(np.arange(20), rng.integers(1, 13, 20))
+    price = rng.lognormal(0, rng.choice([0, 0.1, 1], 20)[group], (2, len(group)))
+    discount = np.zeros((4, len(group)))
+    discount[3] = price.min(axis=0) * rng.uniform(-0.2, 0.9, len(group)) * (group % 2)
     count = rng.poisson(buyers * rng.random(discount.shape) / [price[0] ** 0, *price, price.sum(0)])
 
     _, costs = fit(
-        Months(price, discount, count.astype(float), owner),
+        Months(price, discount, count.astype(float), group),
         margins=family,
         likelihood=likelihood,
         min_slope_t=0,
     )
 
     ok = costs.status == "ok"
-    assert set(costs.status[~ok]) <= {
-        "",
-        *(v for name, v in vars(Status).items() if name.isupper()),
-    }
+    assert set(costs.status[~ok]) <= {"", *FAILURES}
     assert (costs.cost[ok] > 0).all()
     assert np.isfinite(costs.cost[ok] + costs.std_error[ok]).all()

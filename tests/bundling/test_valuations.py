@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from markuplake.udfs.bundling.baskets import NOT_OFFERED, Months
 from markuplake.udfs.bundling.margins import Margin
-from markuplake.udfs.bundling.months import NOT_OFFERED, Months
 
 from .firms import fit, observe, priced_firms, true_demand, with_expected_counts
 
@@ -130,7 +130,7 @@ def test_costs_are_in_the_unit_of_the_prices(log_rate, family, bundles):
 def test_pooling_identifies_years_that_each_have_one_price():
     (firm,), (prices,) = priced_firms(1)
     months = with_expected_counts(true_demand(firm, "uniform"), prices)
-    each_month_a_year = replace(months, owner=np.arange(12))
+    each_month_a_year = replace(months, group=np.arange(12))
 
     _, apart = fit(each_month_a_year)
     _, pooled = fit(each_month_a_year, pool=np.zeros(12, int))

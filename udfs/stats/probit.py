@@ -1,4 +1,8 @@
-"""The probit, by Newton's method: with clustered errors from blocks, or to predict from arrays."""
+"""The probit, by Newton's method.
+
+`predict` gives probabilities from arrays. `fit_probit` gives coefficients with errors clustered by
+firm, from sums that add up over blocks, so its sample need not fit in one task.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -56,7 +60,7 @@ def predict(outcome: Floats, regressors: Floats, known: Flags) -> Floats:
 
 
 @dataclass(frozen=True)
-class Sums(Additive):
+class ProbitSums(Additive):
     """The likelihood and its derivatives at some coefficients."""
 
     trials: float
@@ -64,11 +68,11 @@ class Sums(Additive):
     log_likelihood: float
     score: Floats
     information: Floats
-    by_firm: Floats
+    meat: Floats
     """The sum of the outer products of the firms' scores."""
 
 
-def block_sums(block: pa.Table, design: Floats, coefficients: Floats) -> Sums:
+def block_sums(block: pa.Table, design: Floats, coefficients: Floats) -> ProbitSums:
     """From whole firms, in order: firm_id, trials, successes, then the regressors.
 
     `design` turns the regressors, followed by a constant, into the ones that the coefficients fit.
@@ -85,10 +89,11 @@ def block_sums(block: pa.Table, design: Floats, coefficients: Floats) -> Sums:
     starts = Runs(block["firm_id"].to_numpy()).starts
     scores = np.add.reduceat(x * slope[:, None], starts)
     information = x.T @ (x * curvature[:, None])
-    return Sums(trials.sum(), len(starts), total, scores.sum(0), information, scores.T @ scores)
+    meat = scores.T @ scores
+    return ProbitSums(trials.sum(), len(starts), total, scores.sum(0), information, meat)
 
 
-def by_firm(rows: pa.Table) -> pa.Table:
+def sorted_by_firm(rows: pa.Table) -> pa.Table:
     """The rows in order of their firms, with each id replaced by a number."""
     firm = encode(rows["firm_id"])[0]
     return rows.set_column(0, "firm_id", pa.array(firm)).take(order_by(firm)).combine_chunks()
@@ -96,11 +101,11 @@ def by_firm(rows: pa.Table) -> pa.Table:
 
 def fit_whole(rows: pa.Table, terms: Sequence[str]) -> dict[None, Fit]:
     """The whole fit, for a sample that one task holds."""
-    block = by_firm(rows)
+    block = sorted_by_firm(rows)
     return {None: fit_probit(lambda design, at: block_sums(block, design, at), terms)}
 
 
-def fit_probit(sums_at: Callable[[Floats, Floats], Sums], regressors: Sequence[str]) -> Fit:
+def fit_probit(sums_at: Callable[[Floats, Floats], ProbitSums], regressors: Sequence[str]) -> Fit:
     """Newton's method, with errors clustered by firm. Each call of `sums_at` is a pass."""
     terms = (*regressors, INTERCEPT)
     sums = sums_at(np.eye(len(terms)), np.zeros(len(terms)))
@@ -113,6 +118,7 @@ def fit_probit(sums_at: Callable[[Floats, Floats], Sums], regressors: Sequence[s
     coefficients = design.T @ sums.score / sums.trials
     for _ in range(MAX_ITERATIONS):
         sums = sums_at(design, coefficients)
+        # Under separation the index runs off in some direction, and the information there vanishes.
         if np.linalg.eigvalsh(sums.information)[0] < _SEPARATED_BELOW * sums.trials:
             return Fit.failed(terms, SEPARATED, n_obs)
         step = np.linalg.solve(sums.information, sums.score)
@@ -121,12 +127,14 @@ def fit_probit(sums_at: Callable[[Floats, Floats], Sums], regressors: Sequence[s
             break
     else:
         return Fit.failed(terms, NOT_CONVERGED, n_obs)
+    # The firms' scores add up to zero, so with no more firms than terms the meat is singular.
     if sums.firms <= rank:
         return Fit.failed(terms, TOO_FEW_CLUSTERS, n_obs, n_obs)
 
+    # The sandwich, back in the given regressors, with statsmodels' correction for small samples.
     bread = design @ np.linalg.inv(sums.information)
     correction = sums.firms / (sums.firms - 1) * (n_obs - 1) / (n_obs - rank)
-    covariance = correction * bread @ sums.by_firm @ bread.T
+    covariance = correction * bread @ sums.meat @ bread.T
     plain = np.sqrt(np.diag(bread @ design.T))
     return Fit(
         terms,
@@ -141,10 +149,11 @@ def fit_probit(sums_at: Callable[[Floats, Floats], Sums], regressors: Sequence[s
     )
 
 
-def _orthonormal_design(cross: Floats) -> tuple[Floats, Floats]:
+def _orthonormal_design(cross: Floats) -> tuple[Floats, Flags]:
     """A basis of the regressors' span, and which regressors no combination of others repeats."""
     scale = np.sqrt(np.where(np.diag(cross) > 0, np.diag(cross), 1))
     values, vectors = np.linalg.eigh(cross / np.outer(scale, scale))
     kept = values > _COLLINEAR_BELOW
+    # A regressor is identified if it has no part in the directions that were dropped.
     identified = (vectors[:, ~kept] ** 2).sum(axis=1) < 1e-8
     return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None], identified

@@ -1,6 +1,6 @@
-"""The paper's descriptive tables and figures: Tables 2 and 3, Figures 1 and 4."""
+"""The descriptive tables: the occasions, Tables 2 and 3, Figures 1 and 4, and frequent pairs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -8,19 +8,46 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from ...schemas.estimates import POOLED, Estimate
-from ...schemas.jobs.bundling import BundlingOptions
-from ...schemas.jobs.bundling.tables import FIRM_TYPES, Status
-from ...schemas.statuses import OK
-from ...udfs.bundling.months import bundles
-from ..shared.frames import to_pandas
-from .levels import BY_FIRM, BY_GOOD, Cuts
-from .outputs import stack
-from .prices import discount_share
+from ...schemas.jobs.bundling import FIRM_TYPES, GROUP_KEYS, PAIRS, BundlingOptions
+from ...schemas.statuses import NOT_IDENTIFIED, OK
+from ...schemas.table import ddl
+from ...udfs.bundling.baskets import bundles
+from ...udfs.bundling.pairs import PAIR_COUNTS, count_pairs
+from ..shared.context import Context
+from ..shared.frames import from_rows, to_pandas
+from .joint_markups import BY_FIRM, BY_GOOD, Cuts, inline_rows
+from .occasions import basket_name, discount_share, full_price
 
+# Choices, not from the paper.
 DISCOUNT_BINS = 50
 MARKUP_BINS = 30
+MOST_PAIRS = 200
 
 Line = dict[str, Any]
+"""A row of a table that is built on the driver."""
+
+
+def occasions_table(months: DataFrame, options: BundlingOptions) -> DataFrame:
+    """Adds the months' weights, prices and discounts as maps from the baskets' names."""
+    n_goods = options.n_goods
+
+    def by_basket(baskets: Iterable[int], value: Callable[[int], Column]) -> Column:
+        entries = (part for s in baskets for part in (F.lit(basket_name(s, options)), value(s)))
+        return F.map_filter(F.create_map(*entries), lambda _, amount: amount.isNotNull())
+
+    def price(basket: int) -> Column:
+        return full_price(basket) - (discount(basket) if basket in bundles(n_goods) else 0)
+
+    def discount(basket: int) -> Column:
+        return F.col(f"discount_{basket}")
+
+    return months.withColumns(
+        {
+            "occasions": by_basket(range(2**n_goods), lambda s: F.col(f"weight_{s}")),
+            "prices": by_basket(range(1, 2**n_goods), price),
+            "discounts": by_basket(bundles(n_goods), discount),
+        }
+    )
 
 
 def count_groups(groups: DataFrame) -> Iterator[Line]:
@@ -90,7 +117,7 @@ def headline(summary: Iterable[Line]) -> Iterator[Estimate]:
             estimate=markups.get("mean"),
             n_obs=markups.get("n", 0),
             n_identifying=markups.get("n", 0),
-            status=OK if markups else Status.NOT_IDENTIFIED,
+            status=OK if markups else NOT_IDENTIFIED,
         )
 
 
@@ -98,6 +125,7 @@ def histograms(
     months: DataFrame, trimmed: DataFrame, cuts: Cuts, options: BundlingOptions
 ) -> Iterator[Line]:
     """Figures 1 and 4. Empty bins are left out."""
+    # Each variable's lowest edge, width and bins. The floor is for markups that are all equal.
     low, high = cuts.get(BY_FIRM, (1.0, 2.0))
     scales = {
         "discount_share": (0.0, 1 / DISCOUNT_BINS, DISCOUNT_BINS),
@@ -115,10 +143,9 @@ def histograms(
         ).agg(F.sum(weight).alias("n"))
 
     offers = (
-        {"share": discount_share(s), "sold": F.col(f"n_{s}")}
-        for s in bundles(len(options.products))
+        {"share": discount_share(s), "sold": F.col(f"n_{s}")} for s in bundles(options.n_goods)
     )
-    bundled = months.select("firm_type", stack(offers)).where(
+    bundled = months.select("firm_type", inline_rows(offers)).where(
         (F.col("share") > options.discount_tolerance) & (F.col("sold") > 0)
     )
     firms = trimmed.where(F.col("level") == BY_FIRM)
@@ -135,3 +162,36 @@ def histograms(
             "bin_high": start + (line["bin"] + 1) * width,
             "density": line["n"] / line["whole"] / width,
         }
+
+
+def frequent_pairs(lines: DataFrame, context: Context) -> DataFrame:
+    """The pairs of product codes most often sold together, from which to choose the goods."""
+    occasions = lines.groupBy(*GROUP_KEYS, "month", "buyer_id")
+    codes_sold = occasions.agg(F.collect_set("product").alias("codes")).select("codes")
+    counts = context.materialise(
+        context.group(codes_sold)
+        .map(count_pairs, ddl(PAIR_COUNTS))
+        .groupBy("product", "other_product")
+        .agg(F.sum("n_together").alias("n"))
+    )
+    # A code's count with itself is the number of its occasions.
+    itself = F.col("product") == F.col("other_product")
+    top = counts.where(~itself).orderBy(F.desc("n"), "product", "other_product")
+    pairs = top.limit(MOST_PAIRS).collect()
+    codes = sorted({code for pair in pairs for code in pair[:2]})
+    own = {
+        r["product"]: r["n"] for r in counts.where(itself & F.col("product").isin(codes)).collect()
+    }
+    rows = (
+        {
+            "rank": rank,
+            "product": first,
+            "other_product": second,
+            "n_together": both,
+            "n_product": own[first],
+            "n_other_product": own[second],
+            "jaccard": both / (own[first] + own[second] - both),
+        }
+        for rank, (first, second, both) in enumerate(pairs, start=1)
+    )
+    return from_rows(context.spark, PAIRS, rows)

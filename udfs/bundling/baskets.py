@@ -1,21 +1,20 @@
-"""The monthly prices and purchases of a batch of firms."""
+"""Baskets of goods, and their monthly prices and purchases for a batch of firms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ..shared.grouping import Codes, Flags, Floats
 
 NOT_OFFERED = 1e30
 """The price of a good that is not on sale. Nobody buys it, so it drops out of the likelihood."""
 
 
 @cache
-def contents(n_goods: int) -> Array:
+def contents(n_goods: int) -> Floats:
     """Baskets by goods: 1 where the basket holds the good."""
     return (np.arange(2**n_goods)[:, None] >> np.arange(n_goods) & 1).astype(float)
 
@@ -31,15 +30,15 @@ def bundles(n_goods: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Months:
-    """Each column is a month, and belongs to one owner: a firm-country-year, or a pool of them."""
+    """Each column is a month, and belongs to a group: a firm-country-year, or a pool of them."""
 
-    price: Array
+    price: Floats
     """Goods by months: the price of each good on its own."""
-    discount: Array
+    discount: Floats
     """Baskets by months: the sum of the goods' prices less the price of the basket."""
-    count: Array
+    count: Floats
     """Baskets by months: the occasions on which the basket was chosen."""
-    owner: Array
+    group: Codes
     """0, 1, 2, ... in order, without gaps."""
 
     @property
@@ -47,41 +46,46 @@ class Months:
         return len(self.price)
 
     @cached_property
-    def starts(self) -> Array:
-        return np.flatnonzero(np.diff(self.owner, prepend=-1))
+    def starts(self) -> Codes:
+        return np.flatnonzero(np.diff(self.group, prepend=-1))
 
     @property
-    def offered(self) -> Array:
+    def offered(self) -> Flags:
         return self.price < NOT_OFFERED
 
     @property
-    def discounted(self) -> Array:
-        """For each owner, whether it ever gives a discount."""
+    def discounted(self) -> Flags:
+        """For each group, whether it ever gives a discount."""
         return self.largest(self.discount.max(axis=0)) > 0
 
-    def total(self, values: Array) -> Array:
-        """Sums over each owner's months, with the owners moved to the first axis."""
+    @property
+    def offered_prices(self) -> Floats:
+        """The prices with zero for a good that is not on offer, so that they can be added up."""
+        return np.where(self.offered, self.price, 0)
+
+    def total(self, values: Floats) -> Floats:
+        """Sums over each group's months, with the groups moved to the first axis."""
         return np.moveaxis(np.add.reduceat(values, self.starts, axis=-1), -1, 0)
 
-    def largest(self, values: Array) -> Array:
+    def largest(self, values: NDArray) -> NDArray:
         return np.moveaxis(np.maximum.reduceat(values, self.starts, axis=-1), -1, 0)
 
-    def smallest(self, values: Array) -> Array:
+    def smallest(self, values: Floats) -> Floats:
         return np.moveaxis(np.minimum.reduceat(values, self.starts, axis=-1), -1, 0)
 
-    def spread(self, values: Array) -> Array:
-        """Each owner's values repeated for its months, which go on the last axis."""
-        return np.take(values.T, self.owner, axis=-1)
+    def by_month(self, values: Floats) -> Floats:
+        """Each group's values repeated for its months, which go on the last axis."""
+        return np.take(values.T, self.group, axis=-1)
 
-    def of(self, chosen: Array) -> "Months":
-        """The months of the owners marked in a boolean array."""
+    def of(self, chosen: Flags) -> "Months":
+        """The months of the groups marked in a boolean array."""
         if chosen.all():
             return self
-        kept = np.flatnonzero(chosen[self.owner])
+        kept = np.flatnonzero(chosen[self.group])
         price, discount, count = (
             np.take(values, kept, axis=1) for values in (self.price, self.discount, self.count)
         )
-        return Months(price, discount, count, (np.cumsum(chosen) - 1)[self.owner[kept]])
+        return Months(price, discount, count, (np.cumsum(chosen) - 1)[self.group[kept]])
 
     def only(self, goods: Sequence[int]) -> "Months":
         """The same months with the other goods ignored."""
@@ -89,13 +93,13 @@ class Months:
         merged_into = (contents(self.n_goods)[:, goods] @ bits).astype(int)
         original = (contents(len(goods)) @ 2 ** np.array(goods)).astype(int)
         count = np.stack([self.count[merged_into == s].sum(axis=0) for s in range(len(original))])
-        return Months(self.price[list(goods)], self.discount[original], count, self.owner)
+        return Months(self.price[list(goods)], self.discount[original], count, self.group)
 
     def without_discounts(self) -> "Months":
         return replace(self, discount=np.zeros_like(self.discount))
 
 
-def effective_discounts(price: Array, quoted: Array, tolerance: float) -> Array:
+def effective_discounts(price: Floats, quoted: Floats, tolerance: float) -> Floats:
     """The discount on each basket for a buyer who puts it together in the cheapest way.
 
     A basket keeps its quoted discount only if that beats buying it in two parts by more than
@@ -103,6 +107,7 @@ def effective_discounts(price: Array, quoted: Array, tolerance: float) -> Array:
     """
     full_price = contents(len(price)) @ price
     discount = np.zeros_like(quoted)
+    # A basket's parts have lower numbers, so their discounts are settled before its own.
     for basket in range(len(quoted)):
         if parts := _splits(basket):
             in_parts = np.max([discount[a] + discount[b] for a, b in parts], axis=0)
@@ -111,12 +116,12 @@ def effective_discounts(price: Array, quoted: Array, tolerance: float) -> Array:
     return discount
 
 
-def free_directions(discount: Array) -> Array:
+def free_directions(discount: Floats) -> Floats:
     """For each month, the projection on the changes of basket prices that the firm can make.
 
     A basket with no discount of its own has no price of its own: it moves with its parts. Its
-    first-order condition then holds only when added to theirs, contrary to
-    footnote 23. Where every bundle has its own discount the projection is the identity.
+    first-order condition then holds only when added to theirs, contrary to footnote 23. Where
+    every bundle has its own discount the projection is the identity.
     """
     n_baskets, n_months = discount.shape
     made_of = np.zeros((n_months, n_baskets, n_baskets))
@@ -125,6 +130,7 @@ def free_directions(discount: Array) -> Array:
         for a, b in _splits(basket):
             tied = discount[a] + discount[b] >= discount[basket]
             made_of[tied, basket] = made_of[tied, a] + made_of[tied, b]
+    # Months share a few patterns, so the costly pseudo-inverse is taken once for each.
     packed = np.packbits(made_of.reshape(n_months, -1) > 0, axis=1)
     _, first, kind = np.unique(
         packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
@@ -132,5 +138,19 @@ def free_directions(discount: Array) -> Array:
     return (made_of[first] @ np.linalg.pinv(made_of[first], rcond=1e-10))[kind]
 
 
+def has_dominated_purchase(months: Months) -> Flags:
+    """Whether somebody bought a basket when a larger one cost no more, which (3) rules out."""
+    n_baskets = len(months.count)
+    cost = contents(months.n_goods) @ months.offered_prices - months.discount
+    dominated = np.zeros(len(months.group), dtype=bool)
+    for good, offered in enumerate(months.offered):
+        for basket in range(1, n_baskets):
+            if not basket >> good & 1:
+                free = offered & (cost[basket + 2**good] <= cost[basket])
+                dominated |= free & (months.count[basket] > 0)
+    return months.largest(dominated)
+
+
 def _splits(basket: int) -> list[tuple[int, int]]:
+    """The ways to buy a basket in two parts."""
     return [(a, basket - a) for a in range(1, basket) if a & basket == a and a < basket - a]

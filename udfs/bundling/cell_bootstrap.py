@@ -14,26 +14,33 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse, special
 
+from ..shared.grouping import Floats, Ints
 from ..stats.regression import Regression, regress_arrays
-from .months import Array
 
 _POISSON = special.pdtr(np.arange(20), 1.0)
+"""The distribution function with mean one. By 20 it equals one in double precision."""
 _DRAWS_AT_ONCE = 2_000_000
+"""Bounds memory: an array of so many draws takes 16 MB."""
 
 
-def times_drawn(keys: Array, resamples: int) -> Array:
-    """Firms by resamples: Poisson counts with mean one, each fixed by the firm's 64-bit key."""
+def times_drawn(keys: Ints, resamples: int) -> Floats:
+    """Firms by resamples: Poisson counts with mean one, each fixed by the firm's 64-bit key.
+
+    Unlike a draw of n firms from n, these need no list of the firms, and every task that meets a
+    firm gives it the same counts.
+    """
     steps = np.arange(1, resamples + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     state = keys.astype(np.uint64)[:, None] + steps
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
     state ^= state >> np.uint64(31)
+    # The top 53 bits make a uniform number, and the inverse distribution function a count.
     return np.searchsorted(_POISSON, (state >> np.uint64(11)) / 2.0**53).astype(float)
 
 
 def cell_sums(
     rows: pa.Table, cell: Sequence[str], resamples: int
-) -> Iterator[tuple[tuple[Any, ...], Array]]:
+) -> Iterator[tuple[tuple[Any, ...], Floats]]:
     """For each cell, its rows and its total outcome in every resample.
 
     A row of the input is one firm in one cell: its `key`, its `rows` and their `total`.
@@ -52,8 +59,8 @@ def cell_sums(
 
 
 def resampled_coefficients(
-    sums: Mapping[tuple[Any, ...], Array], cell: Sequence[str], regression: Regression
-) -> Array:
+    sums: Mapping[tuple[Any, ...], Floats], cell: Sequence[str], regression: Regression
+) -> Floats:
     """Resamples by terms; NaN where a resample does not identify the term."""
     # Each cell enters twice, or a model with a coefficient for every cell would be refused for
     # leaving no degrees of freedom. The coefficients are the same.

@@ -1,7 +1,10 @@
+import inspect
+
 import pytest
 
+from markuplake.jobs.bundling import bundling
 from markuplake.schemas.errors import ConfigError
-from markuplake.schemas.jobs.bundling import SPEC, BundlingOptions
+from markuplake.schemas.jobs.bundling import MARKUPS, SPEC, BundlingOptions
 
 
 @pytest.mark.parametrize(
@@ -32,3 +35,16 @@ def test_options_that_name_data_make_it_required():
     reads = SPEC.reads(BundlingOptions(market_size="visits", tariff_industry="84"))
     assert "visits" in reads.required["customs"]
     assert "tariffs" in reads.required
+
+
+def test_the_function_has_a_keyword_for_each_option():
+    # One that was missing would still work, through **unknown, but no editor would offer it.
+    assert list(inspect.signature(bundling).parameters)[5:-1] == list(BundlingOptions.model_fields)
+
+
+def test_the_comment_on_status_keeps_its_order():
+    assert MARKUPS.column("status").comment == (
+        "ok, or why there is no estimate: mixed_units, bad_market_size, single_price, separated, "
+        "upward_slope, weak_slope, dominated_price, at_bound, not_converged, not_identified, "
+        "nonpositive_cost, poor_fit"
+    )

@@ -11,9 +11,13 @@ from ...schemas.common import SAMPLE_FLOW
 from ...schemas.errors import EmptySampleError
 from .frames import col, from_rows, number
 
+_SKIPPED = "Skipped: "
+
 
 @dataclass(frozen=True)
 class Size:
+    """Of a table at one step. `firms` and `value` are None where it has no such column."""
+
     rows: int
     firms: int | None = None
     value: float | None = None
@@ -28,6 +32,7 @@ def passed(rules: Sequence[Column]) -> Column:
 
 
 def sizes_of(rows: Iterable[float], firms: Iterable[float], value: Iterable[float]) -> list[Size]:
+    """From counts that a kernel took, one for each step."""
     return [Size(int(n), int(f), float(v)) for n, f, v in zip(rows, firms, value, strict=True)]
 
 
@@ -46,6 +51,7 @@ def sizes(
     )
     stages = range(len(rules) + 1)
     reached = [F.col("passed") >= stage for stage in stages]
+    # Summing by firm first gives the distinct firms at every step from a single shuffle.
     by_firm = narrow.groupBy("firm").agg(
         *(F.count(F.when(reached[s], 1)).alias(f"rows{s}") for s in stages),
         *(F.sum(F.when(reached[s], F.col("value"))).alias(f"value{s}") for s in stages),
@@ -76,16 +82,35 @@ class SampleFlow:
         self,
         frame: DataFrame,
         table: str,
-        rules: Mapping[str, Column],
+        rules: Mapping[str, Column | str],
         *,
         firm: str | None = "firm_id",
         value: str | None = "value",
     ) -> DataFrame:
-        """The rows that pass every rule, with a line recorded for each rule's name."""
-        self.record_each(table, rules, sizes(frame, list(rules.values()), firm, value))
-        for rule in rules.values():
-            frame = frame.where(rule)
+        """The rows that pass every rule, with a line recorded for each rule's name.
+
+        Text in place of a rule is the reason why that rule is skipped.
+        """
+        applied = [rule for rule in rules.values() if not isinstance(rule, str)]
+        counted = iter(sizes(frame, applied, firm, value))
+        before = next(counted)
+        for step, rule in rules.items():
+            if isinstance(rule, str):
+                self.record(table, step, before, before, _SKIPPED + rule)
+            else:
+                after = next(counted)
+                self.record(table, step, before, after)
+                frame, before = frame.where(rule), after
         return frame
+
+    def note(self, table: str, step: str, note: str) -> None:
+        """A line for a step that drops nothing. The table must have a line already."""
+        size = self.size(table)
+        self.record(table, step, size, size, note)
+
+    def skip(self, table: str, step: str, reason: str) -> None:
+        """A `note` that says why a step was not taken."""
+        self.note(table, step, _SKIPPED + reason)
 
     def record_each(self, table: str, steps: Iterable[str], counted: Sequence[Size]) -> None:
         """A line for each step, given the size before the first and after each."""
@@ -95,6 +120,7 @@ class SampleFlow:
     def record(
         self, table: str, step: str, before: Size, after: Size, note: str | None = None
     ) -> None:
+        """One line, from sizes that the caller has counted."""
         line = {"job": self._job, "table_name": table, "step": step, "note": note}
         for when, size in (("before", before), ("after", after)):
             line |= {f"{measure}_{when}": amount for measure, amount in vars(size).items()}

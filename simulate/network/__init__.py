@@ -1,14 +1,22 @@
-"""A production network with known elasticities, solved in levels."""
+"""A production network with known elasticities, as a tax office would record it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..dataset import Dataset
-from .economy import Economy, random_economy, shocked
-from .levels import Equilibrium, Pricing, calibrate, solve
-from .records import firm_ids, record, sector_names, split_into_vat_ids
+from .model_in_levels import (
+    Array,
+    Economy,
+    Equilibrium,
+    Pricing,
+    calibrate,
+    random_economy,
+    shocked,
+    solve,
+)
 
 __all__ = [
     "Economy",
@@ -26,9 +34,10 @@ __all__ = [
     "true_welfare",
 ]
 
-
 WELFARE_UP_TO_FIRMS = 10_000
-"""Beyond this, solving both bans in levels would take longer than the job itself."""
+"""Beyond this, solving both scenarios in levels would take longer than the job itself."""
+_ADDITIVE = ["sales", "labor_cost", "exports", "imports", "employees", "total_assets", "capital"]
+_SYLLABLES = ["bor", "cal", "dun", "fex", "gil", "hav", "jot", "kem", "lur", "mip", "nos", "wyz"]
 
 
 def dataset(scale: float = 1.0, seed: int = 0) -> Dataset:
@@ -54,6 +63,11 @@ def panel(
     return {name: pd.concat([y[name] for y in yearly], ignore_index=True) for name in yearly[0]}
 
 
+def _with_noise(economy: Economy, noise: float, rng: np.random.Generator) -> Economy:
+    """Each firm's spending on inputs times a lognormal with mean one."""
+    return replace(economy, overhead=rng.lognormal(-(noise**2) / 2, noise, economy.firms))
+
+
 def true_elasticities(economy: Economy) -> dict[tuple[str, str, str], float]:
     """By model, sample and term, as in `network_estimates`."""
     truth = {("elasticities", "all", n): getattr(economy, n) for n in ("sigma", "rho", "eta")}
@@ -63,14 +77,101 @@ def true_elasticities(economy: Economy) -> dict[tuple[str, str, str], float]:
 
 
 def true_welfare(economy: Economy) -> dict[tuple[str, str, str], float]:
-    """Under each ban, over welfare with price discrimination."""
+    """In each scenario, over welfare with price discrimination."""
     old = calibrate(economy)
-    bans: tuple[Pricing, ...] = ("uniform_all", "uniform_b2b")
-    solved = {ban: solve(economy, ban, old.employment, old.trade_balance) for ban in bans}
+    scenarios: tuple[Pricing, ...] = ("uniform_all", "uniform_b2b")
+    solved = {s: solve(economy, s, old.employment, old.trade_balance) for s in scenarios}
     return {
-        ("counterfactuals", b, "welfare"): new.over(old)["welfare"] for b, new in solved.items()
+        ("counterfactuals", s, "welfare"): new.over(old)["welfare"] for s, new in solved.items()
     }
 
 
-def _with_noise(economy: Economy, noise: float, rng: np.random.Generator) -> Economy:
-    return replace(economy, overhead=rng.lognormal(-(noise**2) / 2, noise, economy.firms))
+def firm_ids(economy: Economy) -> Array:
+    return np.array([f"F{firm:07d}" for firm in range(economy.firms)], dtype=object)
+
+
+def sector_names(economy: Economy) -> Array:
+    return np.array([f"S{n + 1:02d}" for n in range(len(economy.sigma_sector))], dtype=object)
+
+
+def record(economy: Economy, state: Equilibrium, year: int) -> dict[str, pd.DataFrame]:
+    """`firm_accounts` and `b2b` for one year, with one id a firm and one row a pair."""
+    ids = firm_ids(economy)
+    accounts = {
+        "firm_id": ids,
+        "year": year,
+        "sector": sector_names(economy)[economy.sector],
+        "sales": state.sales,
+        "labor_cost": state.labor_cost,
+        "exports": state.exports,
+        "imports": state.imports,
+        "employees": np.ceil(state.labor_cost / 20),
+        "total_assets": state.sales * (0.5 + economy.labor_weight),
+        "capital": 200 + state.labor_cost * economy.productivity,
+    }
+    b2b = {
+        "seller_id": ids[economy.seller],
+        "buyer_id": ids[economy.buyer],
+        "year": year,
+        "value": state.link_sales,
+    }
+    return {"firm_accounts": pd.DataFrame(accounts), "b2b": pd.DataFrame(b2b)}
+
+
+def split_into_vat_ids(
+    tables: Mapping[str, pd.DataFrame], fraction: float = 0.1, seed: int = 0
+) -> dict[str, pd.DataFrame]:
+    """The same economy with some firms as three ids each, and the `ownership` that reveals it.
+
+    The ids trade among themselves, and are tied by a star, a chain, a cycle or a foreign parent
+    whose name is spelt three ways. Stakes too small to control and credit notes are mixed in.
+    """
+    rng = np.random.default_rng(seed)
+    accounts, b2b = tables["firm_accounts"], tables["b2b"].copy()
+    everyone = np.sort(accounts.firm_id.unique())
+    chosen = rng.choice(everyone, max(1, round(fraction * len(everyone))), replace=False)
+    for side in ("seller_id", "buyer_id"):
+        which = rng.choice(np.array(["", "a", "b"], dtype=object), len(b2b))
+        b2b[side] = b2b[side].where(~b2b[side].isin(chosen), b2b[side] + which)
+    returned = b2b[rng.random(len(b2b)) < 0.05]
+    credit_notes = [returned.assign(value=returned.value * sign / 4) for sign in (1, -1)]
+
+    whole = accounts[accounts.firm_id.isin(chosen)]
+    parts, internal = [accounts[~accounts.firm_id.isin(chosen)]], []
+    additive = [name for name in _ADDITIVE if name in accounts]
+    for suffix, weight, customer in (("", 0.5, "a"), ("a", 0.25, "b"), ("b", 0.25, "")):
+        part = whole.assign(firm_id=whole.firm_id + suffix)
+        part[additive] *= weight
+        sold = whole.sales * rng.uniform(0, 0.2, len(whole))
+        parts.append(part.assign(sales=part.sales + sold))
+        sale = {"seller_id": part.firm_id, "buyer_id": whole.firm_id + customer, "year": whole.year}
+        internal.append(pd.DataFrame({**sale, "value": sold}))
+    return {
+        **tables,
+        "firm_accounts": pd.concat(parts, ignore_index=True),
+        "b2b": pd.concat([b2b, *credit_notes, *internal], ignore_index=True),
+        "ownership": _ownership(chosen, everyone, np.sort(accounts.year.unique()), rng),
+    }
+
+
+def _ownership(
+    chosen: Array, everyone: Array, years: Array, rng: np.random.Generator
+) -> pd.DataFrame:
+    rows: list[tuple[str, int, float, str | None, str | None]] = []
+    for number, head in enumerate(chosen):
+        a, b = head + "a", head + "b"
+        name = "".join(rng.choice(_SYLLABLES, 4)).title() + f" {number}"
+        spellings = [f"{name} Holding GmbH", f"{name.upper()} G.m.b.H.", name[:5] + name[4:]]
+        # A star, a chain, a cycle or a foreign parent, by turns.
+        stakes: list[tuple[str, float, str | None, str | None]] = [
+            [(a, 1.0, head, None), (b, 0.5, head, None)],
+            [(a, 0.8, head, None), (b, 0.6, a, None)],
+            [(a, 0.7, head, None), (b, 0.7, a, None), (head, 0.55, b, None)],
+            [(vat, 0.9, None, text) for vat, text in zip((head, a, b), spellings, strict=True)],
+        ][number % 4]  # type: ignore[assignment]
+        stakes.append((b, 0.1, rng.choice(everyone), None))
+        # Every third firm files nothing in the second year, a gap that the job should fill.
+        unfiled = years[1] if len(years) > 2 and years[2] == years[0] + 2 and number % 3 == 0 else 0
+        rows += [(vat, year, *rest) for year in years if year != unfiled for vat, *rest in stakes]  # type: ignore[misc]
+    columns = ["firm_id", "year", "share", "parent_id", "foreign_parent_name"]
+    return pd.DataFrame(rows, columns=columns)

@@ -1,18 +1,106 @@
-"""The paper's model solved in levels, from primitives (section 3 and appendix B).
+"""A random production network, and the paper's model solved on it in levels (section 3).
 
-It is slow and literal on purpose, and shares no formula with the estimator that it checks.
+It is slow and literal on purpose, and shares no formula with the estimator that it checks. The
+elasticities are near those of the paper's Table 3. Every distribution is a choice.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from .economy import Array, Economy
-
+Array = NDArray[Any]
 Pricing = Literal["discriminating", "uniform_all", "uniform_b2b"]
 MAX_SWEEPS = 20_000
+
+
+@dataclass(frozen=True)
+class Economy:
+    """Weights are the paper's saliency parameters, already raised to their nest's elasticity."""
+
+    sigma: float
+    rho: float
+    eta: float
+    sigma_sector: Array
+    cournot: bool
+    sector: Array
+    productivity: Array
+    labor_weight: Array
+    import_weight: Array
+    taste: Array
+    foreign_demand: Array
+    seller: Array
+    buyer: Array
+    link_weight: Array
+    sector_weight: Array
+    overhead: Array | float = 1.0
+    """Inputs bought over inputs needed: a proportional cost residual."""
+    fixed_cost: Array | float = 0.0
+    """Inputs bought whatever the output, in foreign prices: a fixed cost residual."""
+
+    @property
+    def firms(self) -> int:
+        return len(self.sector)
+
+
+def random_economy(
+    firms: int = 3000,
+    links: int = 19000,
+    sectors: int = 6,
+    cournot: bool = False,
+    seed: int = 0,
+) -> Economy:
+    """Firm sizes and numbers of partners are skewed, and some firms have no supplier or buyer."""
+    rng = np.random.default_rng(seed)
+    size = rng.lognormal(0, 1, firms)
+    seller, buyer = _random_pairs(rng, size, links)
+    sector = rng.permutation(firms) % sectors
+    link_weight = rng.lognormal(0, 1.5, len(seller))
+    _, nest = np.unique(buyer * sectors + sector[seller], return_inverse=True)
+    nests_per_firm = (nest.max() + 1) / firms
+    sells_on = np.bincount(seller, minlength=firms) > 0
+    # Some firms live on other firms' custom: their margins tell the elasticities apart.
+    retail = np.where(sells_on & (rng.random(firms) < 0.4), 0.02, 1.0)
+    return Economy(
+        sigma=3.0,
+        rho=2.6,
+        eta=1.7,
+        sigma_sector=rng.permutation(np.linspace(2.8, 5.0, sectors)).round(2),
+        cournot=cournot,
+        sector=sector,
+        productivity=rng.lognormal(0, 0.2, firms),
+        labor_weight=rng.uniform(0.2, 0.6, firms),
+        import_weight=rng.lognormal(-1.5, 0.7, firms) * (rng.random(firms) < 0.3),
+        taste=size * retail * rng.lognormal(0, 0.5, firms),
+        foreign_demand=size * retail * rng.lognormal(7, 0.7, firms) * (rng.random(firms) < 0.2),
+        seller=seller,
+        buyer=buyer,
+        link_weight=link_weight / np.bincount(nest, link_weight)[nest],
+        sector_weight=rng.uniform(0.5, 1.5, sectors) / nests_per_firm,
+    )
+
+
+def _random_pairs(rng: np.random.Generator, size: Array, links: int) -> tuple[Array, Array]:
+    firms = len(size)
+    links = min(links, firms * (firms - 1) // 2)
+    selling, buying = size / size.sum(), size**0.7 / (size**0.7).sum()
+    pairs = np.empty(0, dtype=np.int64)
+    while (short := links - len(pairs)) > 0:
+        seller, buyer = rng.choice(firms, short, p=selling), rng.choice(firms, short, p=buying)
+        pairs = np.union1d(pairs, (buyer * firms + seller)[seller != buyer])
+    return pairs % firms, pairs // firms
+
+
+def shocked(economy: Economy, rng: np.random.Generator) -> Economy:
+    """The same network after shocks to productivity, tastes and the fit of each match."""
+    return replace(
+        economy,
+        productivity=economy.productivity * rng.lognormal(0, 0.05, economy.firms),
+        taste=economy.taste * rng.lognormal(0, 0.15, economy.firms),
+        link_weight=economy.link_weight * rng.lognormal(-0.03, 0.25, len(economy.seller)),
+    )
 
 
 @dataclass(frozen=True)
@@ -64,24 +152,26 @@ def calibrate(economy: Economy, tolerance: float = 1e-13) -> Equilibrium:
 
     Labour supply and the trade balance are whatever makes it so.
     """
-    return _Market(economy, "discriminating", tolerance).settle(1.0, 1000.0 * economy.firms, None)
+    return _Iteration(economy, "discriminating", tolerance).settle(
+        1.0, 1000.0 * economy.firms, None
+    )
 
 
 def solve(
     economy: Economy, pricing: Pricing, employment: float, trade_balance: float
 ) -> Equilibrium:
     """The equilibrium with a given labour supply and trade balance (equations 23 and 25)."""
-    market = _Market(economy, pricing, 1e-13)
+    iteration = _Iteration(economy, pricing, 1e-13)
 
     def at(wage: float) -> Equilibrium:
-        return market.settle(wage, wage * employment, wage * employment - trade_balance)
+        return iteration.settle(wage, wage * employment, wage * employment - trade_balance)
 
     if not (economy.foreign_demand.any() or economy.import_weight.any()):
         return at(1.0)
     return at(brentq(lambda wage: at(wage).employment / employment - 1, 0.6, 1.6, xtol=1e-12))
 
 
-class _Market:
+class _Iteration:
     """Prices and quantities at a given wage. Each call starts from where the last one ended."""
 
     def __init__(self, economy: Economy, pricing: Pricing, tolerance: float) -> None:
@@ -139,6 +229,7 @@ class _Market:
         needed += final_sales / final_markup + exports / export_markup
 
         # Best responses, equations 16, 20 and 29.
+        # Under Cournot the means of the elasticities are harmonic (online appendix 2.2.1).
         power = -1 if e.cournot else 1
         on_link = (
             (1 - link_share) * link_sigma**power
@@ -175,6 +266,7 @@ class _Market:
         )
         self.cost, self.spending = cost, needed * e.overhead + e.fixed_cost
         self.markups = [
+            # Halfway to the best response, in logs, so that rivals do not overshoot each other.
             np.sqrt(old / (1 - 1 / elasticity))
             for old, elasticity in zip(self.markups, (on_link, on_final, on_exports), strict=True)
         ]

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from markuplake.simulate.network import calibrate, random_economy, solve
-from markuplake.udfs.network.estimation import estimate
-from markuplake.udfs.network.inference import interval
+from markuplake.udfs.network.elasticity_fit import estimate
+from markuplake.udfs.network.model_solution import interval
 from tests.network.arrays import observe, true_vector
 
 ECONOMIES, BOOTSTRAPPED = 600, 200
@@ -26,13 +26,13 @@ def without_noise(cournot):
     solution = observe(economy, old).solve(cournot=cournot)
     error = np.abs(solution.fit.values - true_vector(economy)).max()
     print(f"{'Cournot' if cournot else 'Bertrand'}: largest error in an elasticity {error:.0e}")
-    for ban in solution.counterfactuals:
-        levels = solve(economy, ban.scenario, old.employment, old.trade_balance).over(old)
-        error = max(abs(ban.aggregates()[name] - value) for name, value in levels.items())
+    for each in solution.counterfactuals:
+        levels = solve(economy, each.scenario, old.employment, old.trade_balance).over(old)
+        error = max(abs(each.aggregates()[name] - value) for name, value in levels.items())
         print(
-            f"  {ban.scenario}: welfare {levels['welfare']:.6f}, largest error {error:.0e}, "
-            f"trade balance gap {ban.checks['trade_balance_gap']:.0e}, "
-            f"{ban.checks['iterations']} iterations"
+            f"  {each.scenario}: welfare {levels['welfare']:.6f}, largest error {error:.0e}, "
+            f"trade balance gap {each.checks['trade_balance_gap']:.0e}, "
+            f"{each.checks['iterations']} iterations"
         )
 
 
@@ -43,15 +43,15 @@ def bootstrap(firms, links, sectors, noise=0.05):
         data = with_noise(economy, noise, seed)
         for over, fits in found.items():
             draws = 50 * (seed < BOOTSTRAPPED)
-            problem = data.problem(over_sales=over == "sales", bootstrap=draws, seed=seed)
-            fits.append(estimate(data.store(), data.firms, problem))
+            settings = data.fit_settings(over_sales=over == "sales", bootstrap=draws, seed=seed)
+            fits.append(estimate(data.store(), data.firms, settings))
     print(f"{firms} firms, noise {noise}: sigma, rho, eta, then sectors. Truth {truth}")
     for over, fits in found.items():
         values = np.array([fit.values for fit, _ in fits])
         errors = np.mean([draws.std(axis=0, ddof=1) for _, draws in fits[:BOOTSTRAPPED]], axis=0)
         ends = np.array(
             [
-                [interval(fit.values[n], draws[:, n], problem.bounds) for n in range(len(truth))]
+                [interval(fit.values[n], draws[:, n], settings.bounds) for n in range(len(truth))]
                 for fit, draws in fits[:BOOTSTRAPPED]
             ]
         )

@@ -4,7 +4,7 @@ from pyspark.sql import Window
 from pyspark.sql import functions as F
 
 from benchmarks.speed.customs_data import uniform
-from markuplake.udfs.network.demand import final_elasticity, markup, pair_elasticity
+from markuplake.udfs.network.economy import final_elasticity, markup, pair_elasticity
 
 FIRMS, LINKS, SECTORS = 100_000, 5_050_000, 29
 SIGMA, RHO, ETA = 3.0, 2.6, 1.7

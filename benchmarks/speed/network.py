@@ -1,4 +1,4 @@
-"""Estimation and both bans on 100,000 firms and 5 million links, in one process."""
+"""Estimation and both counterfactuals on 100,000 firms and 5 million links, in one process."""
 
 import pickle
 from dataclasses import replace

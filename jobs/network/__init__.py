@@ -1,5 +1,147 @@
 """Firm-to-firm markups and the welfare cost of price discrimination."""
 
-from .job import NetworkResult, network, run
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Never
+
+from pyspark.sql import DataFrame
+
+from ...schemas.jobs.network import NetworkOptions, Scenario, SuppliedElasticities
+from ...schemas.options import DEFAULT
+from ..shared.context import Context
+from .job import NetworkResult, run
 
 __all__ = ["NetworkResult", "network", "run"]
+
+
+def network(
+    b2b: DataFrame,
+    firm_accounts: DataFrame,
+    ownership: DataFrame | None = None,
+    customs: DataFrame | None = None,
+    products: DataFrame | None = None,
+    production_markups: DataFrame | None = None,
+    *,
+    preset: str = "recommended",
+    seed: int = 0,
+    year: int | None = DEFAULT,
+    competition: Literal["bertrand", "cournot"] = DEFAULT,
+    elasticities: Mapping[str, Any] | SuppliedElasticities = DEFAULT,
+    bounds: Sequence[float] = DEFAULT,
+    residual_over: Literal["cost", "sales"] = DEFAULT,
+    bootstrap: int = DEFAULT,
+    capital_cost: Literal["none", "labor_share", "user_cost"] = DEFAULT,
+    labor_share: float = DEFAULT,
+    depreciation: float = DEFAULT,
+    interest_rate: float | Mapping[int, float] | None = DEFAULT,
+    counterfactuals: Sequence[Scenario] = DEFAULT,
+    cost_residual: Literal["proportional", "fixed", "purged"] = DEFAULT,
+    max_iterations: int = DEFAULT,
+    solver: Literal["auto", "one_process", "partitioned"] = DEFAULT,
+    all_years: bool = DEFAULT,
+    control_share: float = DEFAULT,
+    name_similarity: float = DEFAULT,
+    nace: bool = DEFAULT,
+    exclude_sectors: Sequence[str | int] | None = DEFAULT,
+    min_employees: float | None = DEFAULT,
+    min_capital: float | None = DEFAULT,
+    trade_from: Literal["auto", "accounts", "customs"] = DEFAULT,
+    evidence: Literal["none", "main", "all"] = DEFAULT,
+    controls: Sequence[str] = DEFAULT,
+    **unknown: Never,
+) -> NetworkResult:
+    """Estimate each seller's markup on each buyer, and the effects of banning such differences.
+
+    Firms buy from each other through nested CES cost functions, and each buyer's suppliers compete
+    as oligopolists. A seller with share s of what a buyer spends on its sector, where that sector
+    has share m of the buyer's purchases and imports, charges (equations 19 and 20)
+
+        markup = e / (e - 1),   e = sigma_sector (1 - s) + rho s (1 - m) + eta s m.
+
+    Sales over markups give each firm's cost in the model, and the elasticities minimise the squared
+    gaps between that and its observed cost (equation 28). The model is then solved in changes with
+    each firm held to one price (equation 29). Only values are needed, all in one unit of money.
+
+    Args:
+        b2b: seller_id, buyer_id, year and value; invoices or their sums.
+        firm_accounts: firm_id, year, sector, sales and labor_cost; optionally exports, imports,
+            employees, capital, total_assets and industry.
+        ownership: firm_id, year, share, and parent_id or foreign_parent_name.
+        customs: firm_id, product, country, year, value, and optionally flow, quantity and unit.
+        products: product and industry, to place imports in sectors.
+        production_markups: The `production` job's markups, as a second outcome of equation 3.
+        preset: `recommended`, or `paper`, which changes `min_capital` and `bootstrap`. An option
+            left at `DEFAULT` has the preset's value, and one that is given wins.
+        seed: Of the bootstrap.
+        year: The year of the model. By default the latest in which firms of the sample trade.
+        competition: Whether suppliers set prices (`bertrand`, the default) or quantities.
+        elasticities: Any of `sigma`, `rho`, `eta` and `sigma_sector` to hold fixed. The last is
+            one value for all sectors, or values by sector.
+        bounds: The lowest and highest value of an estimated elasticity: 1.01 and 50.
+        residual_over: What divides a firm's cost residual. The paper's `cost`, the default, lowers
+            the elasticities when costs are noisy, and `sales` does not.
+        bootstrap: Resamples of firms for standard errors: 100, or 25 under `paper`; 0 for none.
+        capital_cost: How capital is counted with labour. By default it is not.
+        labor_share: Divides the wage bill under `capital_cost="labor_share"`: 0.55.
+        depreciation: The yearly rate under `capital_cost="user_cost"`: 0.08.
+        interest_rate: Needed under `capital_cost="user_cost"`: a fraction, or fractions by year.
+        counterfactuals: One price to all buyers (`uniform_all`), or to all firms (`uniform_b2b`).
+            By default both.
+        cost_residual: Whether, in a counterfactual, the gap between observed and model cost moves
+            with cost (`proportional`, the default), keeps its amount, or is removed first.
+        max_iterations: The limit for each counterfactual: 1,000.
+        solver: `auto` uses one process up to 6 million links, and partitions beyond.
+        all_years: Apply the elasticities to every year's shares, and not only to `year`'s.
+        control_share: The stake that joins two ids: 0.5. Give 50 if stakes are percentages.
+        name_similarity: How alike two foreign parents' names must be to match: 0.9.
+        nace: Read `sector` as NACE Rev. 2 codes, and group them into A*38 sectors.
+        exclude_sectors: By default none; with `nace`, the financial and public sectors.
+        min_employees: Firm-years with fewer are outside the sample: 1.
+        min_capital: Firms whose capital never exceeds this are outside the sample: no limit, or
+            100 under `paper`.
+        trade_from: The source of exports and imports. `auto` prefers the accounts to customs.
+        evidence: `main`, the default, gives equation 3, the correlations, persistence and import
+            prices; `all` adds equation 3 for the other measures of input shares.
+        controls: Further numeric columns of the accounts, as controls in equation 3.
+        **unknown: Any other keyword is an error, which suggests the nearest option.
+
+    Returns:
+        The tables `estimates` (elasticities, welfare and regressions), `markups` (one row a pair),
+        `firms`, `counterfactuals` with `firm_changes` and `pair_changes`, `vat_ids` and
+        `sample_flow`.
+
+        Every estimate has a `status`. `ok` and `supplied` come with a number, and so do `at_bound`
+        and `few_firms`, which call for care. `not_identified`, `not_converged`, `unbalanced` and
+        `no_final_demand` have none. A firm in `other_year` has shares but no markups. The evidence
+        can also be `too_few_rows` or `too_large`, or have any other status of `regression`.
+
+    Raises:
+        ConfigError: An option is unknown, out of range, or at odds with another or with the data.
+        InputError: A table lacks a column or repeats a firm's year, or stakes are on another scale
+            than `control_share`.
+        EmptySampleError: No two firms of the sample trade, or none do in `year`.
+
+    References:
+        Dhyne, Kikkawa and Magerman (2022), "Imperfect Competition in Firm-to-Firm Trade", version
+        of January 2022.
+
+    Example:
+        >>> import markuplake
+        >>> spark = markuplake.spark_session(engine="auto")
+        >>> from markuplake.simulate.network import dataset
+        >>> simulated = dataset(scale=0.05)  # 150 firms, with sigma = 3
+        >>> tables = {name: spark.createDataFrame(rows) for name, rows in simulated.tables.items()}
+        >>> result = markuplake.network(**tables, evidence="none", bootstrap=0)
+        >>> round(result.estimates.where("term = 'sigma'").first().estimate, 1)
+        3.0
+    """
+    options = NetworkOptions.from_arguments(locals())
+    given = {
+        "b2b": b2b,
+        "firm_accounts": firm_accounts,
+        "ownership": ownership,
+        "customs": customs,
+        "products": products,
+        "production_markups": production_markups,
+    }
+    tables = {name: frame for name, frame in given.items() if frame is not None}
+    return run(tables, options, Context.of(b2b.sparkSession, seed))

@@ -2,27 +2,41 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from pyspark.sql import DataFrame
 
 from ...schemas.jobs.network import SPEC, NetworkOptions
 from ..shared.context import Context
 from ..shared.frames import estimates_frame
-from . import changes, evidence, markups
-from .accounts import read_accounts, sum_to_firms
-from .flow import Flow
-from .invoices import sales_between_firms, sum_invoices
-from .model import solve_year
-from .ownership import group_vat_ids
-from .sample import choose_year, select_sample
-from .shares import build_network
-from .trade import add_trade, imports_by_product, read_customs
+from ..shared.sample_flow import SampleFlow
+from . import model_tables, share_evidence
+from .firm_sample import add_trade, imports_by_product, read_customs, select_sample
+from .input_shares import build_network
+from .model_year import select_year, solve_model
+from .vat_records import (
+    group_vat_ids,
+    read_accounts,
+    sales_between_firms,
+    sum_invoices,
+    sum_to_firms,
+)
 
 
 @dataclass(frozen=True)
 class NetworkResult:
-    """Each attribute but `sample_flow` holds the table `network_<attribute>`."""
+    """What `network` returns. Each attribute but the last is the table `network_<attribute>`.
+
+    Attributes:
+        estimates: The elasticities, the changes in welfare, and the evidence on input shares.
+        markups: Each seller's markup on each buyer, in the model's year or in all years.
+        firms: Each firm and year: its flows and shares, and its markups where the model applies.
+        counterfactuals: Welfare and other aggregates in each scenario, new over old. This and the
+            next two are None if no scenario was asked for.
+        firm_changes: Each firm's changes in each scenario that was solved.
+        pair_changes: The same for each pair of seller and buyer.
+        vat_ids: The ids that share a firm, with that firm's id. None without `ownership`.
+        sample_flow: Rows, firms and value before and after each cleaning step.
+    """
 
     estimates: DataFrame
     markups: DataFrame
@@ -37,8 +51,9 @@ class NetworkResult:
 def run(
     tables: Mapping[str, DataFrame], options: NetworkOptions, context: Context
 ) -> NetworkResult:
-    flow = Flow(SPEC.name)
+    flow = SampleFlow(SPEC.name)
 
+    # Online appendix 1.1: ids under one owner are one firm, and their mutual trade is netted out.
     context.progress("Grouping VAT ids into firms")
     accounts, sectors = read_accounts(tables["firm_accounts"], options, flow, context)
     groups = group_vat_ids(tables.get("ownership"), accounts, options, flow, context)
@@ -46,77 +61,40 @@ def run(
     pairs, years = sales_between_firms(invoices, flow)
     firms = sum_to_firms(accounts, invoices, groups, flow, context)
 
+    # Section 2.1: the firms with sales, labour and assets, and their trade abroad.
     context.progress("Selecting the sample")
-    customs = read_customs(tables.get("customs"), groups, options, flow)
-    firms = add_trade(firms, customs, options, flow)
+    customs = read_customs(tables.get("customs"), groups, options.trade_from, flow)
+    firms = add_trade(firms, customs, options.trade_from, flow)
     sample = select_sample(firms, years, sectors, options, flow, context)
     imports = imports_by_product(customs, tables.get("products"), sample, sectors, flow, context)
 
+    # Section 2.2: equations 1 and 2, in every year.
     context.progress("Computing input shares and market shares")
-    observed = build_network(sample, pairs, imports, flow, context)
-    year = choose_year(observed.links_by_year, options)
+    network = build_network(sample, pairs, imports, flow, context)
 
-    model = solve_year(observed, year, options, flow, context)
-    estimates = model.estimates() + changes.welfare_rows(model)
+    # Sections 4 and 5, in one year: the elasticities (28), then the economy at uniform prices (29).
+    model = select_year(network, options, flow, context)
+    solution = solve_model(model, options, context)
+    estimates = model_tables.estimates(model, solution)
+
+    # Section 2.3 and appendix A: evidence that needs no model.
     if options.evidence != "none":
-        production = evidence.production_markups(tables.get("production_markups"), groups, flow)
-        estimates += evidence.markups_on_shares(observed, production, options, flow, context)
-        estimates += evidence.size_correlations(model, context)
-        estimates += evidence.persistence(observed, flow, context)
-        estimates += evidence.import_prices(imports, observed, flow, context)
+        production = share_evidence.read_production(tables.get("production_markups"), groups, flow)
+        estimates += share_evidence.markups_on_shares(network, production, options, flow, context)
+        estimates += share_evidence.size_correlations(model, context)
+        estimates += share_evidence.persistence(network, flow, context)
+        estimates += share_evidence.import_prices(imports, network, flow, context)
 
-    priced = markups.price_links(observed, model, options)
-    banned = bool(options.counterfactuals)
+    # Section 3.2: the markups that the elasticities imply (equations 15 to 20).
+    pair_markups, firm_markups = model_tables.markups(network, model, solution, options.all_years)
+    asked = bool(options.counterfactuals)
     return NetworkResult(
         estimates=estimates_frame(context.spark, estimates),
-        markups=markups.of_pairs(priced),
-        firms=markups.of_firms(observed, priced, model, options),
-        counterfactuals=changes.aggregates(model) if banned else None,
-        firm_changes=changes.of_firms(model) if banned else None,
-        pair_changes=changes.of_pairs(model, context) if banned else None,
+        markups=pair_markups,
+        firms=firm_markups,
+        counterfactuals=model_tables.aggregate_changes(model, solution) if asked else None,
+        firm_changes=model_tables.firm_changes(model, solution) if asked else None,
+        pair_changes=model_tables.pair_changes(model, solution, context) if asked else None,
         vat_ids=groups.table,
         sample_flow=flow.frame(context.spark),
     )
-
-
-def network(
-    b2b: DataFrame,
-    firm_accounts: DataFrame,
-    ownership: DataFrame | None = None,
-    customs: DataFrame | None = None,
-    products: DataFrame | None = None,
-    production_markups: DataFrame | None = None,
-    *,
-    preset: str = "recommended",
-    seed: int = 0,
-    **options: Any,
-) -> NetworkResult:
-    """Estimate each seller's markup on each buyer, and the effects of banning such differences.
-
-    Args:
-        b2b: seller_id, buyer_id, year and value; invoices or their sums.
-        firm_accounts: firm_id, year, sector, sales and labor_cost; optionally exports, imports,
-            employees, capital, total_assets and industry.
-        ownership: firm_id, year, share, and parent_id or foreign_parent_name.
-        customs: firm_id, product, country, year, value, and optionally flow, quantity and unit.
-        products: product and industry, to place imports in sectors.
-        production_markups: the `production` job's markups, as a second outcome of equation 3.
-        preset: `recommended` or `paper`.
-        seed: Of the bootstrap.
-        **options: The keys of `jobs.network` in a config file, such as `competition="cournot"`.
-
-    Returns:
-        `estimates` (elasticities, welfare and regressions), `markups` (one row a pair), `firms`,
-        `counterfactuals` (one row a ban) with `firm_changes` and `pair_changes`, `vat_ids` and
-        `sample_flow`.
-    """
-    given = {
-        "b2b": b2b,
-        "firm_accounts": firm_accounts,
-        "ownership": ownership,
-        "customs": customs,
-        "products": products,
-        "production_markups": production_markups,
-    }
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    return run(tables, NetworkOptions.resolve(options, preset), Context.of(b2b.sparkSession, seed))

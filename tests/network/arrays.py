@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from markuplake.simulate.network import record
-from markuplake.udfs.network.economy import BLOCK_LINKS, Firms, Links, LocalLinks
-from markuplake.udfs.network.estimation import Problem
-from markuplake.udfs.network.solution import Experiments, solve
+from markuplake.udfs.network.economy import Firms, Links
+from markuplake.udfs.network.elasticity_fit import FitSettings
+from markuplake.udfs.network.link_passes import BLOCK_LINKS, LocalLinks
+from markuplake.udfs.network.model_solution import ScenarioSettings, solve
 
 
 @dataclass
@@ -21,12 +22,12 @@ class Arrays:
     def store(self, block_links=BLOCK_LINKS):
         return LocalLinks(self.links, self.firms, block_links)
 
-    def problem(self, **settings):
-        return Problem(**{"given": np.full(self.firms.sector.max() + 4, np.nan), **settings})
+    def fit_settings(self, **settings):
+        return FitSettings(**{"given": np.full(self.firms.sector.max() + 4, np.nan), **settings})
 
-    def solve(self, experiments=None, block_links=BLOCK_LINKS, **settings):
+    def solve(self, asked=None, block_links=BLOCK_LINKS, **settings):
         store = self.store(block_links)
-        return solve(store, self.firms, self.problem(**settings), experiments or Experiments())
+        return solve(store, self.firms, self.fit_settings(**settings), asked or ScenarioSettings())
 
 
 def from_tables(accounts, b2b):

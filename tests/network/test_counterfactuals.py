@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from markuplake.simulate.network import calibrate, random_economy, record, solve
-from markuplake.udfs.network.counterfactuals import compare
-from markuplake.udfs.network.iteration import FixedPoint
-from markuplake.udfs.network.purchases import PurchaseBlock
-from markuplake.udfs.network.solution import Experiments
+from markuplake.udfs.network.input_demand import PurchaseBlock
+from markuplake.udfs.network.link_passes import FixedPoint
+from markuplake.udfs.network.model_solution import ScenarioSettings
+from markuplake.udfs.network.price_equilibria import compare
 
 from .arrays import from_tables, observe, true_vector, us_industries
 
@@ -22,21 +22,21 @@ def assert_equals_levels(economy, residual="proportional", afterwards=None):
     observed = calibrate(economy)
     data, held = observe(economy, observed), (observed.employment, observed.trade_balance)
     solution = data.solve(
-        Experiments(residual=residual), given=true_vector(economy), cournot=economy.cournot
+        ScenarioSettings(residual=residual), given=true_vector(economy), cournot=economy.cournot
     )
     old = solve(afterwards, "discriminating", *held) if afterwards else observed
     order = data.links.order("buyer")
     links, everyone = data.links[order], slice(0, economy.firms)
     block = PurchaseBlock(links, everyone, data.firms, solution.baseline.elasticities)
     assert len(solution.counterfactuals) == 2
-    for ban in solution.counterfactuals:
-        new = solve(afterwards or economy, ban.scenario, *held)
-        assert ban.status == "ok"
-        assert ban.checks["trade_balance_gap"] < 1e-9
+    for outcome in solution.counterfactuals:
+        new = solve(afterwards or economy, outcome.scenario, *held)
+        assert outcome.status == "ok"
+        assert outcome.checks["trade_balance_gap"] < 1e-9
         assert new.trade_balance == pytest.approx(held[1], abs=1e-9 * new.income)
         for name, expected in new.over(old).items():
-            assert ban.aggregates()[name] == pytest.approx(expected, abs=1e-8)
-        firms, pairs = ban.firm_changes(), ban.pair_changes(block, links)
+            assert outcome.aggregates()[name] == pytest.approx(expected, abs=1e-8)
+        firms, pairs = outcome.firm_changes(), outcome.pair_changes(block, links)
         for found, name, rows in [
             *((firms[n], n, data.order) for n in ("marginal_cost", "quantity", "sales")),
             (firms["final_markup"], "final_markup", data.order),
@@ -95,9 +95,13 @@ def test_results_do_not_depend_on_blocks_link_order_or_the_unit_of_money():
 
 
 def test_a_solver_that_stops_early_gives_no_figures():
-    solution = observe(small(), calibrate(small())).solve(Experiments(max_iterations=3))
-    for ban in solution.counterfactuals:
-        assert (ban.status, ban.aggregates(), ban.checks["iterations"]) == ("not_converged", {}, 3)
+    solution = observe(small(), calibrate(small())).solve(ScenarioSettings(max_iterations=3))
+    for outcome in solution.counterfactuals:
+        assert (outcome.status, outcome.aggregates(), outcome.checks["iterations"]) == (
+            "not_converged",
+            {},
+            3,
+        )
 
 
 @pytest.mark.parametrize("gap", ["trade_balance_gap", "budget_gap"])
@@ -105,8 +109,8 @@ def test_a_solution_whose_accounts_do_not_balance_gives_no_figures(gap):
     solution = observe(small(), calibrate(small())).solve()
     state = replace(solution.counterfactuals[0].states[1], **{gap: -1e-5})
     point = FixedPoint(np.zeros(1), state, 0.0, 1, converged=True)
-    ban = compare(solution.baseline, "uniform_all", {"uniform_all": point})
-    assert (ban.status, ban.aggregates()) == ("unbalanced", {})
+    outcome = compare(solution.baseline, "uniform_all", {"uniform_all": point})
+    assert (outcome.status, outcome.aggregates()) == ("unbalanced", {})
 
 
 def test_upstreamness_is_the_leontief_inverse_times_ones():
@@ -127,13 +131,13 @@ def test_firms_that_sell_only_to_each_other_do_not_stop_the_solver():
     )
     data = from_tables(pd.concat([accounts, loop]), b2b)
     solution = data.solve(given=true_vector(small()))
-    assert [ban.status for ban in solution.counterfactuals] == ["ok", "ok"]
+    assert [outcome.status for outcome in solution.counterfactuals] == ["ok", "ok"]
     assert sorted(data.order[np.isnan(solution.upstreamness)]) == [150, 151]
 
 
 @pytest.mark.parametrize("year", [2012, 2017])
 @pytest.mark.parametrize("cournot", [False, True])
 def test_us_industries_converge_with_elasticities_at_their_bounds(reference_data, year, cournot):
-    for ban in us_industries(reference_data, year).solve(cournot=cournot).counterfactuals:
-        assert ban.status == "ok"
-        assert ban.checks["budget_gap"] < 1e-9
+    for outcome in us_industries(reference_data, year).solve(cournot=cournot).counterfactuals:
+        assert outcome.status == "ok"
+        assert outcome.checks["budget_gap"] < 1e-9

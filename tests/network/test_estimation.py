@@ -5,14 +5,13 @@ import pytest
 from scipy.optimize import least_squares
 
 from markuplake.simulate.network import calibrate, random_economy
-from markuplake.udfs.network import estimation
-from markuplake.udfs.network.estimation import estimate, resample
-from markuplake.udfs.network.inference import elasticity_rows, status_of_results
-from markuplake.udfs.network.solution import Experiments
+from markuplake.udfs.network import elasticity_fit
+from markuplake.udfs.network.elasticity_fit import estimate, resample
+from markuplake.udfs.network.model_solution import ScenarioSettings, elasticity_rows
 
 from .arrays import observe, true_vector, us_industries
 
-NO_BANS = Experiments(scenarios=())
+NO_SCENARIOS = ScenarioSettings(scenarios=())
 
 
 def noisy(economy, noise=0.05, seed=0):
@@ -21,12 +20,12 @@ def noisy(economy, noise=0.05, seed=0):
 
 
 def fit(data, **settings):
-    return estimate(data.store(), data.firms, data.problem(**settings))
+    return estimate(data.store(), data.firms, data.fit_settings(**settings))
 
 
 def rows(data, **settings):
     sectors = [str(n) for n in range(data.firms.sector.max() + 1)]
-    return elasticity_rows(data.solve(NO_BANS, **settings), data.problem(**settings), sectors)
+    return elasticity_rows(data.solve(NO_SCENARIOS, **settings), sectors)
 
 
 def scipy_fit(data, cournot=False, over_sales=False, weights=1.0):
@@ -132,8 +131,10 @@ def test_tiny_sectors_are_flagged_and_spoil_nothing():
     assert found[-1].estimate is None
     # A sector's only firm is everyone's sole supplier, so its markups do not need that sigma.
     solution = data.solve()
-    assert status_of_results(solution, data.problem(), [1, 2, 10]) == "ok"
-    assert [ban.status for ban in solution.counterfactuals] == ["ok", "ok"]
+    assert [solution.status_of(outcome) for outcome in solution.counterfactuals] == [
+        "few_firms"
+    ] * 2
+    assert [outcome.status for outcome in solution.counterfactuals] == ["ok", "ok"]
 
 
 def test_more_parameters_than_firms_give_no_numbers():
@@ -144,11 +145,11 @@ def test_more_parameters_than_firms_give_no_numbers():
     )
     data = observe(economy, calibrate(economy))
     assert {(row.status, row.estimate) for row in rows(data)} == {("not_identified", None)}
-    assert [ban.status for ban in data.solve().counterfactuals] == ["not_identified"] * 2
+    assert [outcome.status for outcome in data.solve().counterfactuals] == ["not_identified"] * 2
 
 
 def test_a_fit_that_runs_out_of_passes_says_so(monkeypatch):
-    monkeypatch.setattr(estimation, "MAX_PASSES", 2)
+    monkeypatch.setattr(elasticity_fit, "MAX_PASSES", 2)
     data = noisy(random_economy(600, 4000))
     assert {(row.status, row.estimate) for row in rows(data)} == {("not_converged", None)}
-    assert [ban.aggregates() for ban in data.solve().counterfactuals] == [{}, {}]
+    assert [outcome.aggregates() for outcome in data.solve().counterfactuals] == [{}, {}]

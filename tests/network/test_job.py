@@ -1,11 +1,16 @@
 """The Spark job from end to end, against economies solved in levels."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 
-from markuplake.jobs.network import solvers
-from markuplake.schemas.jobs.network import SPEC
+from markuplake.jobs.network import model_year, network
+from markuplake.jobs.shared import blocks
+from markuplake.schemas.jobs.network import SPEC, NetworkOptions
+from markuplake.schemas.options import DEFAULT
 from markuplake.simulate.network import (
     calibrate,
     firm_ids,
@@ -15,6 +20,7 @@ from markuplake.simulate.network import (
     split_into_vat_ids,
     true_elasticities,
 )
+from tests.lakes import assert_same_rows
 
 from .arrays import us_industries
 from .frames import QUICK, Run, assert_flow_has_no_gaps
@@ -26,7 +32,7 @@ SOLVER_CHECKS = ["trade_balance_gap", "budget_gap", "solver_error", "iterations"
 @pytest.mark.parametrize(
     "competition", [pytest.param("bertrand", marks=pytest.mark.slow), "cournot"]
 )
-def test_elasticities_markups_and_bans_equal_the_economy_in_levels(spark, competition):
+def test_elasticities_markups_and_counterfactuals_equal_the_economy_in_levels(spark, competition):
     economy = random_economy(200, 1200, sectors=3, cournot=competition == "cournot")
     old = calibrate(economy)
     tables = split_into_vat_ids(record(economy, old, 2012), fraction=0.2)
@@ -45,37 +51,40 @@ def test_elasticities_markups_and_bans_equal_the_economy_in_levels(spark, compet
     np.testing.assert_allclose(firms.markup, old.sales / old.spending, rtol=1e-8)
     np.testing.assert_allclose(firms.cost_residual, 0, atol=1e-8)
 
-    for ban, found in run.keyed("counterfactuals", "scenario").iterrows():
-        new = solve(economy, ban, old.employment, old.trade_balance)
+    for scenario, found in run.keyed("counterfactuals", "scenario").iterrows():
+        new = solve(economy, scenario, old.employment, old.trade_balance)
         for name, value in new.over(old).items():
             assert found[name] == pytest.approx(value, abs=1e-8)
         assert found.trade_balance_gap < 1e-9
-        of_firms = run.keyed("firm_changes", "scenario", "firm_id").loc[ban]
+        of_firms = run.keyed("firm_changes", "scenario", "firm_id").loc[scenario]
         np.testing.assert_allclose(of_firms.quantity, new.quantity / old.quantity, rtol=1e-7)
-        of_pairs = run.keyed("pair_changes", *KEYS["pair_changes"]).loc[ban].loc[pairs]
+        of_pairs = run.keyed("pair_changes", *KEYS["pair_changes"]).loc[scenario].loc[pairs]
         np.testing.assert_allclose(of_pairs.markup, new.link_markup / old.link_markup, rtol=1e-7)
         np.testing.assert_allclose(of_pairs.sales, new.link_sales / old.link_sales, rtol=1e-7)
 
 
 def assert_same_results(one, other):
+    """Of `estimates`, only the models that the first run has."""
     for name, keys in KEYS.items():
-        if name != "vat_ids":
-            ours, theirs = (
-                run.keyed(name, *keys).drop(
-                    columns=["diagnostics", *SOLVER_CHECKS], errors="ignore"
-                )
-                for run in (one, other)
-            )
-            if name == "estimates":
-                theirs = theirs[theirs.index.isin(ours.index.levels[0], level=0)]
-            pd.testing.assert_frame_equal(ours, theirs, rtol=1e-7, atol=1e-10, check_dtype=False)
+        if name == "vat_ids":
+            continue
+        ours, theirs = (
+            getattr(run.result, name).drop("diagnostics", *SOLVER_CHECKS) for run in (one, other)
+        )
+        if name == "estimates":
+            theirs = theirs.where(F.col("model").isin(*set(one.table(name).model)))
+        assert_same_rows(ours, theirs, tolerance=1e-7)
+        # That tolerance is absolute below one, where shares and standard errors lie.
+        numbers = [column for column, kind in ours.dtypes if kind == "double"]
+        found, expected = (run.keyed(name, *keys)[numbers] for run in (one, other))
+        np.testing.assert_allclose(found, expected.loc[found.index], rtol=1e-7, atol=1e-10)
 
 
 @pytest.mark.slow
 def test_split_ids_solved_over_partitions_change_no_result(spark, records, whole, monkeypatch):
-    monkeypatch.setattr(solvers, "ONE_PROCESS_LINKS", 2999)
-    monkeypatch.setattr(solvers, "BLOCK_LINKS", 700)
-    monkeypatch.setattr(solvers.blocks, "BLOCK_ROWS", 300)  # so that some partitions are empty
+    monkeypatch.setattr(model_year, "ONE_PROCESS_LINKS", 2999)
+    monkeypatch.setattr(model_year, "BLOCK_LINKS", 700)
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 300)  # so that some partitions are empty
     split = Run(
         spark, split_into_vat_ids(records, 0.3), bootstrap=4, evidence="none", all_years=True
     )
@@ -107,7 +116,7 @@ def test_split_ids_row_order_and_ansi_mode_change_no_evidence(spark, records, wh
 
 @pytest.mark.slow
 def test_both_solvers_agree_on_a_purged_residual(spark, records, monkeypatch):
-    monkeypatch.setattr(solvers, "BLOCK_LINKS", 700)
+    monkeypatch.setattr(model_year, "BLOCK_LINKS", 700)
     tables = {name: records[name].query("year == 2014") for name in ("b2b", "firm_accounts")}
     one, other = (
         Run(spark, tables, solver=solver, cost_residual="purged", **QUICK)
@@ -118,10 +127,20 @@ def test_both_solvers_agree_on_a_purged_residual(spark, records, monkeypatch):
 
 
 def test_the_solver_is_chosen_by_size_unless_named():
-    limit = solvers.ONE_PROCESS_LINKS
-    assert [solvers.is_partitioned("auto", links) for links in (limit, limit + 1)] == [False, True]
-    assert solvers.is_partitioned("partitioned", 1)
-    assert not solvers.is_partitioned("one_process", 2 * limit)
+    limit = model_year.ONE_PROCESS_LINKS
+    assert [model_year.is_partitioned("auto", links) for links in (limit, limit + 1)] == [
+        False,
+        True,
+    ]
+    assert model_year.is_partitioned("partitioned", 1)
+    assert not model_year.is_partitioned("one_process", 2 * limit)
+
+
+def test_the_function_takes_and_describes_every_option():
+    parameters = inspect.signature(network).parameters
+    options = [name for name, parameter in parameters.items() if parameter.default is DEFAULT]
+    assert options == list(NetworkOptions.model_fields)
+    assert [name for name in parameters if f"{name}: " not in network.__doc__] == []
 
 
 def test_tables_are_as_declared(whole):
@@ -152,9 +171,9 @@ def test_us_industries(spark, reference_data):
     assert list(found.status == "at_bound") == list(found.estimate.isin([1.01, 50]))
     assert list(found.status == "at_bound") == list(expected.fit.at_bound)
     np.testing.assert_allclose(found.estimate, expected.fit.values, rtol=1e-6)
-    bans = run.table("counterfactuals")
-    assert list(bans.status) == ["at_bound"] * 2
-    welfare = [ban.aggregates()["welfare"] for ban in expected.counterfactuals]
-    assert list(bans.welfare) == pytest.approx(welfare, rel=1e-6)
+    scenarios = run.table("counterfactuals")
+    assert list(scenarios.status) == ["at_bound"] * 2
+    welfare = [outcome.aggregates()["welfare"] for outcome in expected.counterfactuals]
+    assert list(scenarios.welfare) == pytest.approx(welfare, rel=1e-6)
     assert set(run.table("firms").query("year == 2012").status) == {"other_year"}
     assert run.table("markups").markup.gt(1).all()

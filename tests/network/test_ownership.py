@@ -2,9 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from markuplake.udfs.network.nace import NOT_PRIVATE_NON_FINANCIAL, read_codes
-from markuplake.udfs.network.names import match_names
-from markuplake.udfs.network.ownership import group_ids
+from markuplake.udfs.network.sector_codes import NOT_PRIVATE_NON_FINANCIAL, read_nace
+from markuplake.udfs.network.vat_groups import group_ids, match_names
 
 
 def heads(stakes, sales=()):
@@ -90,10 +89,10 @@ def test_placeholders_are_nobodys_parent():
     ],
 )
 def test_nace_codes(codes, expected):
-    assert [" ".join(found) for found in read_codes(codes).values()] == expected
+    assert [" ".join(found) for found in read_nace(codes).values()] == expected
 
 
 def test_nace_has_88_divisions_and_the_paper_keeps_29_sectors():
-    found = read_codes([f"{division:02}" for division in range(100)])
+    found = read_nace([f"{division:02}" for division in range(100)])
     assert len(found) == 88
     assert len({sector for sector, _ in found.values()} - set(NOT_PRIVATE_NON_FINANCIAL)) == 29

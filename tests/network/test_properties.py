@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from markuplake.simulate.network import calibrate, random_economy, solve
-from markuplake.udfs.network.demand import pair_elasticity
-from markuplake.udfs.network.names import match_names
+from markuplake.udfs.network.economy import pair_elasticity
+from markuplake.udfs.network.vat_groups import match_names
 
 from .arrays import observe, true_vector
 
@@ -27,11 +27,11 @@ def test_a_pairs_elasticity_is_a_mean_of_three_and_lower_under_cournot(share, ne
 def test_welfare_equals_levels_whatever_the_elasticities(seed, sigma, rho, eta, cournot):
     economy = replace(random_economy(40, 160, 2, cournot, seed), sigma=sigma, rho=rho, eta=eta)
     old = calibrate(economy)
-    for ban in (
+    for outcome in (
         observe(economy, old).solve(given=true_vector(economy), cournot=cournot).counterfactuals
     ):
-        new = solve(economy, ban.scenario, old.employment, old.trade_balance)
-        assert ban.aggregates()["welfare"] == pytest.approx(new.over(old)["welfare"], abs=1e-8)
+        new = solve(economy, outcome.scenario, old.employment, old.trade_balance)
+        assert outcome.aggregates()["welfare"] == pytest.approx(new.over(old)["welfare"], abs=1e-8)
 
 
 @given(st.lists(st.text("abcdé .&1", max_size=12), min_size=1, max_size=8), st.randoms())

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.stats import pearsonr, spearmanr
 
-from markuplake.udfs.network.ranks import size_correlations, transitions
+from markuplake.udfs.network.supplier_ranks import CLASSES, size_correlations, transitions
 
 
 def test_correlations_agree_with_scipy_and_need_five_suppliers():
@@ -35,8 +35,8 @@ def moves(values_by_year):
         for member, value in enumerate(values)
     ]
     frame = pd.DataFrame(rows, columns=["market", "sector", "member", "year", "value"])
-    found = transitions(frame, len(values_by_year)).query("moves > 0")
-    return found.set_index(["origin", "target"]).moves.to_dict()
+    found = transitions(frame, len(values_by_year))
+    return {(CLASSES[a], CLASSES[b]): found[a, b] for a, b in np.argwhere(found)}
 
 
 def test_transitions_use_the_balanced_sample_and_calendar_years():

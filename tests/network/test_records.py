@@ -110,12 +110,12 @@ def test_supplied_elasticities_give_equation_20(messy):
 
 
 def test_a_solver_that_does_not_converge_writes_no_figure(messy):
-    bans = messy.keyed("counterfactuals", "scenario")
-    assert bans.status["uniform_all"] == "not_converged"
-    assert bans.loc["uniform_all", ["welfare", "real_wage", "income", "profit"]].isna().all()
+    scenarios = messy.keyed("counterfactuals", "scenario")
+    assert scenarios.status["uniform_all"] == "not_converged"
+    assert scenarios.loc["uniform_all", ["welfare", "real_wage", "income", "profit"]].isna().all()
     assert np.isnan(messy.estimates.estimate["counterfactuals", "uniform_all", "welfare"])
-    # Each seller has one buyer, so the other ban changes nothing and needs no iteration.
-    assert bans.welfare["uniform_b2b"] == pytest.approx(1)
+    # Each seller has one buyer, so the other scenario changes nothing and needs no iteration.
+    assert scenarios.welfare["uniform_b2b"] == pytest.approx(1)
     for name in ("firm_changes", "pair_changes"):
         assert set(messy.table(name).scenario) == {"uniform_b2b"}
 

@@ -1,184 +1,148 @@
-"""One year of an economy: firm-length vectors, links between firms, and blocks of links.
+"""One year of an economy as arrays, and the demand elasticities that its sellers face (section 3).
 
-Every solver reaches the links through `Blocks.total`, which adds up a kernel over blocks. The
-blocks may be in this process or spread over a cluster, and the solver cannot tell which.
+A firm is its position in vectors that have one number a firm. The formulas use only arithmetic, so
+that the same functions serve NumPy arrays and Spark columns.
 """
 
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Generic, Literal, Protocol, Self, TypeVar
+from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ..shared.grouping import Codes, Floats, order_by
+
 Side = Literal["seller", "buyer"]
-Block = TypeVar("Block")
-Block_co = TypeVar("Block_co", covariant=True)
 
-BLOCK_LINKS = 2**17
-"""Few enough for a kernel's temporary arrays to stay in the processor's cache."""
-THREADS = min(4, os.cpu_count() or 1)
-"""For blocks in one process. The job's other cores are idle then, but may not all be its own."""
+COMMON = 3
+"""Sigma, rho and eta come first in a vector of parameters, and then one sigma a sector."""
 
 
 @dataclass(frozen=True)
 class _Columns:
     @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
+
+    @classmethod
     def from_columns(cls, columns: Any) -> Self:
         """From a pandas frame or an Arrow table that has a column for each field."""
-        return cls(*(np.asarray(columns[field.name]) for field in fields(cls)))
+        return cls(*(np.asarray(columns[name]) for name in cls.names()))
 
-    def __getitem__(self, rows: slice | Array) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: slice | Codes) -> Self:
+        return type(self)(*(getattr(self, name)[rows] for name in self.names()))
 
 
 @dataclass(frozen=True)
 class Firms(_Columns):
-    """A firm is its position here. Firms of one sector are next to each other."""
+    """These columns of `network_firms`. Firms of one sector are next to each other."""
 
-    sector: Array
-    labor: Array
-    imports: Array
-    purchases: Array
-    network_sales: Array
-    final_sales: Array
-    exports: Array
-    final_demand_share: Array
-    suppliers: Array
-    buyers: Array
+    sector: Codes
+    labor: Floats
+    imports: Floats
+    purchases: Floats
+    network_sales: Floats
+    final_sales: Floats
+    exports: Floats
+    final_demand_share: Floats
+    suppliers: Codes
+    buyers: Codes
 
     def __len__(self) -> int:
         return len(self.sector)
 
     @cached_property
-    def sales(self) -> Array:
+    def sales(self) -> Floats:
         return self.network_sales + self.final_sales + self.exports
 
     @cached_property
-    def cost(self) -> Array:
-        """The observed cost, C^E."""
+    def cost(self) -> Floats:
+        """The observed cost, C^E of section 4."""
         return self.labor + self.purchases + self.imports
 
-    def block_edges(self, side: Side, links: int = BLOCK_LINKS) -> Array:
-        """The first firm of each block of whole sellers, or of whole buyers, and then the end."""
-        starts = run_starts(self.buyers if side == "seller" else self.suppliers, links)
-        return np.append(starts, len(self))
+    @property
+    def sellers_by_sector(self) -> Codes:
+        """How many of each sector's firms sell to other firms."""
+        return np.bincount(self.sector, self.buyers > 0).astype(np.int64)
 
 
 @dataclass(frozen=True)
 class Links(_Columns):
-    seller: Array
-    buyer: Array
-    value: Array
-    input_share: Array
+    """The year's sales of one firm to another."""
+
+    seller: Codes
+    buyer: Codes
+    value: Floats
+    input_share: Floats
     """The seller's share of what the buyer buys from its sector (equation 1)."""
-    sector_share: Array
+    sector_share: Floats
     """That sector's share of the buyer's intermediate inputs (equation 12)."""
 
-    def order(self, side: Side) -> Array:
+    def order(self, side: Side) -> Codes:
         """The permutation that sorts by one side and then by the other."""
-        major, minor = (self.seller, self.buyer) if side == "seller" else (self.buyer, self.seller)
-        return np.argsort(major.astype(np.int64) << 32 | minor)
-
-    def runs(self, side: Side, edges: Array) -> Iterator[tuple[Self, slice]]:
-        """The sorted links, and the firms, between each two edges that have links between them."""
-        order = self.order(side)
-        cuts = np.searchsorted(getattr(self, side)[order], edges)
-        for run in np.flatnonzero(np.diff(cuts)):
-            yield self[order[cuts[run] : cuts[run + 1]]], slice(edges[run], edges[run + 1])
+        return order_by(getattr(self, side), self.buyer if side == "seller" else self.seller)
 
 
 @dataclass(frozen=True)
 class Elasticities:
+    """Of substitution, in the nests of the utility function and the cost function."""
+
     sigma: float
+    """Between firms' goods in final demand."""
     rho: float
+    """Between sectors' goods and imports."""
     eta: float
-    sigma_sector: Array
+    """Between labour and intermediate goods."""
+    sigma_sector: Floats
+    """Between the suppliers of each sector."""
     cournot: bool
 
     @classmethod
-    def from_vector(cls, values: Array, cournot: bool) -> Self:
-        """From sigma, rho, eta and then one value a sector."""
-        return cls(float(values[0]), float(values[1]), float(values[2]), values[3:], cournot)
+    def from_vector(cls, values: Floats, cournot: bool) -> Self:
+        sigma, rho, eta = map(float, values[:COMMON])
+        return cls(sigma, rho, eta, values[COMMON:], cournot)
 
 
-@dataclass(frozen=True)
-class ByFirm:
-    """What one block adds to some firm-length rows, at a cost that follows the block's size."""
-
-    count: int
-    rows: Sequence[tuple[Array, Array]]
-    """For each row, the positions of distinct firms, and what to add at each."""
-
-
-Sums = Sequence[Array | ByFirm]
-
-
-class Blocks(Protocol[Block_co]):
-    def total(self, kernel: Callable[[Block_co], Sums]) -> list[Array]:
-        """Each of the kernel's arrays, summed over all blocks."""
+def pair_elasticity(
+    input_share: Any, sector_share: Any, sigma_sector: Any, rho: Any, eta: Any, cournot: bool
+) -> Any:
+    """Equation 20, or equation 2 of the online appendix under Cournot."""
+    if cournot:
+        return 1 / pair_elasticity(
+            input_share, sector_share, 1 / sigma_sector, 1 / rho, 1 / eta, cournot=False
+        )
+    # sigma_sector (1 - s) + rho s (1 - m) + eta s m, with fewer operations on each link.
+    return sigma_sector + input_share * (rho - sigma_sector + sector_share * (eta - rho))
 
 
-class LinkStore(Protocol):
-    def blocks(self, side: Side, build: Callable[[Links, slice], Block]) -> Blocks[Block]:
-        """One block for each run of firms, built from their links sorted by that side."""
+def final_elasticity(final_share: Any, sigma: Any, cournot: bool) -> Any:
+    """Equation 16, or equation 3 of the online appendix under Cournot."""
+    if cournot:
+        return 1 / final_elasticity(final_share, 1 / sigma, cournot=False)
+    return sigma + final_share * (1 - sigma)
 
 
-@dataclass(frozen=True)
-class LocalBlocks(Generic[Block]):
-    blocks: list[Block]
-
-    def total(self, kernel: Callable[[Block], Sums]) -> list[Array]:
-        # Added in the blocks' order, so the sums are the same with any number of threads.
-        with ThreadPoolExecutor(THREADS) as threads:
-            return add_up(threads.map(kernel, self.blocks))
+def elasticity_slope(elasticity: Any, share: Any, sigma: Any, cournot: bool) -> Any:
+    """How fast the elasticity rises with the seller's log price, as its share in a nest falls."""
+    gap = sigma - elasticity
+    return (sigma - 1) * (1 - share) * (gap * elasticity / sigma if cournot else gap)
 
 
-@dataclass(frozen=True)
-class LocalLinks:
-    """All links in this process."""
-
-    links: Links
-    firms: Firms
-    block_links: int = BLOCK_LINKS
-
-    def blocks(self, side: Side, build: Callable[[Links, slice], Block]) -> Blocks[Block]:
-        edges = self.firms.block_edges(side, self.block_links)
-        with ThreadPoolExecutor(THREADS) as threads:
-            built = threads.map(lambda run: build(*run), self.links.runs(side, edges))
-            return LocalBlocks(list(built))
+def markup(elasticity: Any) -> Any:
+    """Equations 15, 17 and 19."""
+    return elasticity / (elasticity - 1)
 
 
-def run_starts(counts: Array, size: int) -> Array:
-    """Cut items into runs that count about `size` each, none of them zero."""
-    counted = np.flatnonzero(counts)
-    run = (np.cumsum(counts) - counts)[counted] // size
-    return np.append(0, counted[1:][np.diff(run) > 0])
+def price_step(log_markup: Floats, elasticity: Floats, slope: Floats) -> Floats:
+    """A Newton step in a seller's own log price toward the markup that its elasticity calls for.
+
+    Without the slope, close substitutes overshoot each other for ever.
+    """
+    # The log markup called for falls by slope / (e (e - 1)) for each unit of the log price.
+    feedback = np.maximum(slope, 0) / (elasticity * (elasticity - 1))
+    return (np.log(markup(elasticity)) - log_markup) / (1 + feedback)
 
 
-def add_up(blocks: Iterable[Sums]) -> list[Array]:
-    """Sum lists of arrays position by position. No lists give an empty one."""
-    totals: list[Array] = []
-    for parts in blocks:
-        totals = totals or [
-            np.zeros((len(part.rows), part.count) if isinstance(part, ByFirm) else part.shape)
-            for part in parts
-        ]
-        # An extrapolation may overflow, and the solver must see that in the sums.
-        with np.errstate(all="ignore"):
-            for total, part in zip(totals, parts, strict=True):
-                if isinstance(part, ByFirm):
-                    for row, (firms, values) in zip(total, part.rows, strict=True):
-                        row[firms] += values
-                else:
-                    total += part
-    return totals
-
-
-def ratio(top: Array, bottom: Array, otherwise: float | Array = 0.0) -> Array:
+def ratio(top: Floats, bottom: Floats, otherwise: float | Floats = 0.0) -> Floats:
     """`top / bottom` where the bottom is positive."""
     return np.divide(top, bottom, out=np.full(len(top), otherwise, dtype=float), where=bottom > 0)

@@ -10,26 +10,26 @@ from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
-from markuplake.schemas.statuses import OK
+from markuplake.schemas.statuses import OK, OTHER_YEAR
 
 _ABOUT = (
     "A supplier charges more to buyers that depend on it. From the values of sales between firms, "
     "this gives a markup for each pair, and the effect of making firms charge one price. After "
     "Dhyne, Kikkawa and Magerman."
 )
-_BANS = {"uniform_all": "all their customers", "uniform_b2b": "the firms they supply"}
+_ONE_PRICE_TO = {"uniform_all": "all their customers", "uniform_b2b": "the firms they supply"}
 _POOLED_MODELS = ("counterfactuals", "markup_", "size_correlation", "persistence", "import_price")
 _BOTH_SIDES = ("seller_id", "buyer_id")
 
 
 def section(source: Source) -> Section:
-    firms = source.table("network_firms").where("status != 'other_year'")
+    firms = source.table("network_firms").where(F.col("status") != OTHER_YEAR)
     sellers = firms.withColumn("value", F.col("sales"))
     passed = set(source.samples(sellers, F.col("sector")).cells["sample"])
     estimates = source.estimates(passed, _POOLED_MODELS)
     pairs = reliable(source.table("network_markups"), "value")
     levels = Levels.of(source, reliable(firms, "sales"), "sector")
-    banned = "network_counterfactuals" in source.lake.names
+    has_scenarios = "network_counterfactuals" in source.lake.names
     columns = {
         "Final demand (sigma)": ("elasticities", "sigma"),
         "Across sectors (rho)": ("elasticities", "rho"),
@@ -50,7 +50,7 @@ def section(source: Source) -> Section:
             firms=_BOTH_SIDES,
         ),
         levels.grid("Firms' average markups by sector", "Sector"),
-        *([_counterfactuals(source)] if POOLED in passed and banned else []),
+        *([_counterfactuals(source)] if POOLED in passed and has_scenarios else []),
     ]
     model, term = estimates.rows["model"], estimates.rows["term"]
     evidence = model.str.match("markup_(ols|iv)_") & term.isin(["market_share", "input_share"])
@@ -81,9 +81,9 @@ def _counterfactuals(source: Source) -> Grid:
 
 def _welfare(estimates: Estimates) -> Iterator[str]:
     for row in estimates.of("counterfactuals").released.itertuples():
-        ban = f"If firms had to charge one price to {_BANS[row.sample]}"
+        premise = f"If firms had to charge one price to {_ONE_PRICE_TO[row.sample]}"
         if row.status == OK:
             verb = "rise" if row.estimate >= 1 else "fall"
-            yield f"{ban}, welfare would {verb} by {abs(row.estimate - 1):.2%}."
+            yield f"{premise}, welfare would {verb} by {abs(row.estimate - 1):.2%}."
         else:
-            yield f"{ban}, the effect on welfare is in doubt: the status is {row.status}."
+            yield f"{premise}, the effect on welfare is in doubt: the status is {row.status}."

@@ -8,11 +8,10 @@ from pyspark.sql import functions as F
 
 from ..shared.context import Context
 from ..shared.frames import divide
-from .columns import ROUNDING, count_if, lookup, or_zero, present
-from .flow import Flow
-from .trade import Imports
+from ..shared.sample_flow import SampleFlow
+from .firm_sample import Imports
+from .spark_expressions import FIRM_YEAR, ROUNDING, broadcast_if_small, count_if, or_zero, present
 
-_FIRM = ["firm_id", "year"]
 _SELLER = ["seller_id", "year"]
 _BUYER = ["buyer_id", "year"]
 
@@ -25,20 +24,20 @@ class Network:
     """The observed columns of `network_firms`, and the controls of equation 3."""
     links: DataFrame
     """By seller_id, buyer_id and year: the seller's sector and industry, value and both shares."""
-    firm_years: int
     links_by_year: Mapping[int, int]
 
 
 def build_network(
-    sample: DataFrame, pairs: DataFrame, imports: Imports | None, flow: Flow, context: Context
+    sample: DataFrame, pairs: DataFrame, imports: Imports | None, flow: SampleFlow, context: Context
 ) -> Network:
     count = flow.size("firm_accounts").rows
     sellers = sample.select(F.col("firm_id").alias("seller_id"), "year", "sector", "industry")
     buyers = sample.select(
-        F.col("firm_id").alias("buyer_id"), "year", _amount("imports").alias("imports")
+        F.col("firm_id").alias("buyer_id"), "year", _not_negative("imports").alias("imports")
     )
-    pairs = pairs.join(lookup(sellers, count), _SELLER, "left")
-    pairs = pairs.join(lookup(buyers, count), _BUYER, "left")
+    # These joins leave `sector` null for a seller outside the sample, and `imports` for a buyer.
+    pairs = pairs.join(broadcast_if_small(sellers, count), _SELLER, "left")
+    pairs = pairs.join(broadcast_if_small(buyers, count), _BUYER, "left")
     links = context.materialise(_pair_shares(_inside_sample(pairs, flow), imports))
 
     as_seller = context.materialise(_average_shares(links))
@@ -50,12 +49,12 @@ def build_network(
     )
     firms = sample
     for part in (as_seller, second_degree, as_buyer):
-        firms = firms.join(part, _FIRM, "left")
-    firms = context.materialise(_market_shares(_flows(firms)))
-    return Network(firms, links, count, _note_awkward_firms(firms, flow))
+        firms = firms.join(part, FIRM_YEAR, "left")
+    firms = context.materialise(_market_shares(_sales_and_costs(firms)))
+    return Network(firms, links, _record_special_cases(firms, flow))
 
 
-def _inside_sample(pairs: DataFrame, flow: Flow) -> DataFrame:
+def _inside_sample(pairs: DataFrame, flow: SampleFlow) -> DataFrame:
     rules = {
         "has its seller in the sample (else a purchase counts as labour)": present("sector"),
         "has its buyer in the sample (else a sale counts as final demand)": present("imports"),
@@ -119,25 +118,22 @@ def _second_degree(links: DataFrame, as_seller: DataFrame, count: int) -> DataFr
     )
     mean = F.sum(F.col("of_sector") * or_zero("onward")) / F.sum("of_sector")
     return (
-        links.join(lookup(onward, count), _BUYER, "left")
+        links.join(broadcast_if_small(onward, count), _BUYER, "left")
         .groupBy(F.col("seller_id").alias("firm_id"), "year")
         .agg(mean.alias("input_share_second_degree"))
     )
 
 
-def _amount(name: str) -> Column:
-    return F.greatest(or_zero(name), F.lit(0.0))
-
-
-def _flows(firms: DataFrame) -> DataFrame:
+def _sales_and_costs(firms: DataFrame) -> DataFrame:
     """Final sales are what the accounts leave over, and never less than nothing."""
     firms = firms.withColumns(
         {
             **{n: or_zero(n) for n in ("suppliers", "buyers", "purchases", "network_sales")},
             "reported_sales": F.col("sales"),
             "negative_trade": F.least("exports", "imports") < 0,
-            "exports": _amount("exports"),
-            "imports": _amount("imports"),
+            "exports": _not_negative("exports"),
+            "imports": _not_negative("imports"),
+            # Purchases from outside the sample count as labour (section 2.1).
             "labor": F.col("factor_cost") + or_zero("outside_purchases"),
         }
     )
@@ -155,7 +151,13 @@ def _flows(firms: DataFrame) -> DataFrame:
     )
 
 
+def _not_negative(name: str) -> Column:
+    return F.greatest(or_zero(name), F.lit(0.0))
+
+
 def _market_shares(firms: DataFrame) -> DataFrame:
+    """The share of final demand in equation 16, and the sectoral market shares of equation 3."""
+
     def share(name: str, *market: str) -> Column:
         return divide(F.col(name), F.sum(name).over(Window.partitionBy("year", *market)))
 
@@ -170,7 +172,7 @@ def _market_shares(firms: DataFrame) -> DataFrame:
     )
 
 
-def _note_awkward_firms(firms: DataFrame, flow: Flow) -> dict[int, int]:
+def _record_special_cases(firms: DataFrame, flow: SampleFlow) -> dict[int, int]:
     """Records the firms that are kept under a rule, and returns the number of links by year."""
     kept = {
         "links and exports exceed sales": (

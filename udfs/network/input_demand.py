@@ -9,60 +9,73 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .demand import elasticity_slope, markup, pair_elasticity
-from .economy import Array, ByFirm, Elasticities, Firms, Links, ratio
+from ..shared.grouping import Codes, Flags, Floats, Runs
+from .economy import (
+    Elasticities,
+    Firms,
+    Links,
+    elasticity_slope,
+    markup,
+    pair_elasticity,
+    price_step,
+    ratio,
+)
+from .link_passes import ByFirm
 
-MAX_ROUNDS = 2000
+# Of the search for each pair's markup. It must be finer than the equilibrium that it is inside.
+MAX_ROUNDS, MARKUP_TOLERANCE = 2000, 1e-12
 _POSITIONS = ("sellers", "seller", "nest", "nest_buyer")
 
 
 @dataclass(frozen=True)
-class Offer:
-    """What buyers respond to."""
+class Guess:
+    """The solver's current prices and spending, to which buyers respond."""
 
-    log_price: Array
+    log_price: Floats
     """Each seller's one price to all firms; its marginal cost if it still discriminates."""
-    spending: Array
+    spending: Floats
     """Each firm's input spending, new over old."""
     log_foreign_price: float
     discriminating: bool
 
 
-class Inputs(NamedTuple):
-    """By buyer."""
+class InputMix(NamedTuple):
+    """By buyer: the change in marginal cost, and the new shares of cost."""
 
-    log_cost: Array
-    labor_share: Array
-    import_share: Array
-    nest_share: Array
+    log_cost: Floats
+    labor_share: Floats
+    import_share: Floats
+    nest_share: Floats
     """The share of cost that goes to each unit of `domestic`."""
 
 
-class Trade(NamedTuple):
+class Purchases(NamedTuple):
     """By link, except for `domestic`."""
 
-    domestic: Array
+    domestic: Floats
     """By buyer, the sum over sectors in the equation for the price of intermediates."""
-    input_share: Array
-    elasticity: Array
-    sales: Array
+    input_share: Floats
+    elasticity: Floats
+    sales: Floats
 
 
 def choose_inputs(
-    firms: Firms, domestic: Array, log_foreign_price: float, elasticities: Elasticities
-) -> Inputs:
+    firms: Firms, domestic: Floats, log_foreign_price: float, elasticities: Elasticities
+) -> InputMix:
     """The top two nests of the cost function (equations 8 to 12), in changes."""
     rho, eta = elasticities.rho, elasticities.eta
     foreign = _foreign_term(firms, log_foreign_price, rho)
+    # The price of intermediates, to the power 1 - rho. Any number does for a firm that buys none.
     index = np.where(firms.purchases + firms.imports > 0, domestic + foreign, 1.0)
     labor = firms.labor / firms.cost
     goods = (firms.purchases + firms.imports) / firms.cost * index ** ((1 - eta) / (1 - rho))
     total = labor + goods
     nest_share = goods / total / index
-    return Inputs(np.log(total) / (1 - eta), labor / total, nest_share * foreign, nest_share)
+    return InputMix(np.log(total) / (1 - eta), labor / total, nest_share * foreign, nest_share)
 
 
-def _foreign_term(firms: Firms, log_foreign_price: float, rho: float) -> Array:
+def _foreign_term(firms: Firms, log_foreign_price: float, rho: float) -> Floats:
+    """The part of imports in the price of intermediates (equation 9)."""
     share = ratio(firms.imports, firms.purchases + firms.imports)
     return share * np.exp((1 - rho) * log_foreign_price)
 
@@ -76,16 +89,17 @@ class PurchaseBlock:
         # Sellers are numbered within the block, so that work on a link stays in the cache.
         self.sellers, self.seller = np.unique(links.seller, return_inverse=True)
         self.value, sector = links.value, firms.sector[links.seller]
-        first = np.append(True, (np.diff(links.buyer) != 0) | (np.diff(sector) != 0))
-        self.nest = np.cumsum(first) - 1
+        nests = Runs(links.buyer, sector)
+        self.nest, first = nests.of_row, nests.starts
         self.nest_buyer = links.buyer[first].astype(np.intp) - span.start
         self.nest_sigma = elasticities.sigma_sector[sector[first]]
         self.nest_share = links.sector_share[first]
         self.sigma = self.nest_sigma[self.nest]
         old_markup = markup(self._elasticity(links.input_share, self.nest_share))
         self.old_link_cost = np.asarray(links.value / old_markup)
+        # The old markup is taken out here, so that a pass needs only the new price.
         self.log_weight = np.log(links.input_share) + (self.sigma - 1) * np.log(old_markup)
-        self._log_markup: Array | None = None
+        self._log_markup: Floats | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Every pass over partitions moves the block from Spark to Python, so it travels light."""
@@ -96,64 +110,72 @@ class PurchaseBlock:
         vars(self).update(state | {name: state[name].astype(np.intp) for name in _POSITIONS})
         self.sigma = self.nest_sigma[self.nest]
 
-    def _by_seller(self, values: Array) -> tuple[Array, Array]:
-        return self.sellers, np.bincount(self.seller, values)
+    def _by_seller(self, values: Floats) -> tuple[Codes, Floats]:
+        return self.sellers, np.bincount(self.seller, values).astype(float, copy=False)
 
     def old_cost(self) -> ByFirm:
         """The first sum of equation 26."""
         return ByFirm(self.count, [self._by_seller(self.old_link_cost)])
 
-    def sales_times(self, of_buyer: Array) -> ByFirm:
+    def sales_times(self, of_buyer: Floats | Flags) -> ByFirm:
         """For each seller, its observed sales weighted by a number for each buyer."""
         weighted = self.value * of_buyer[self.span][self.nest_buyer][self.nest]
         return ByFirm(self.count, [self._by_seller(weighted)])
 
-    def respond(self, offer: Offer) -> ByFirm:
+    def respond(self, guess: Guess) -> ByFirm:
         """Rows of `domestic`, of sales, and of what the seller needs to set its price."""
         with np.errstate(all="ignore"):
-            trade = self.trade(offer)
-            if offer.discriminating:
-                weights = [1 / trade.elasticity]
+            bought = self.purchases(guess)
+            # A seller that discriminates needs its profit (equation 22). One that has a single
+            # price needs the sales-weighted elasticity (equation 29) and the slope of that.
+            if guess.discriminating:
+                weights = [1 / bought.elasticity]
             else:
-                weights = [trade.elasticity, self._slope(trade.elasticity, trade.input_share)]
-            sums = [trade.sales, *(trade.sales * weight for weight in weights)]
-        domestic = np.arange(self.span.start, self.span.stop), trade.domestic
+                weights = [bought.elasticity, self._slope(bought.elasticity, bought.input_share)]
+            sums = [bought.sales, *(bought.sales * weight for weight in weights)]
+        domestic = np.arange(self.span.start, self.span.stop), bought.domestic
         return ByFirm(self.count, [domestic, *map(self._by_seller, sums)])
 
-    def trade(self, offer: Offer) -> Trade:
-        log_price = offer.log_price[self.sellers][self.seller]
-        if offer.discriminating:
-            log_price += self._pair_markups(log_price, offer.log_foreign_price)
-        share, term, domestic, elasticity = self._shares(log_price, offer.log_foreign_price)
-        inputs = choose_inputs(self.own, domestic, offer.log_foreign_price, self.elasticities)
-        budget = self.own.cost * offer.spending[self.span] * inputs.nest_share
+    def purchases(self, guess: Guess) -> Purchases:
+        """Each link's new sales: the buyer's new spending times its share in each nest."""
+        log_price = guess.log_price[self.sellers][self.seller]
+        if guess.discriminating:
+            log_price += self._pair_markups(log_price, guess.log_foreign_price)
+        share, term, domestic, elasticity = self._shares(log_price, guess.log_foreign_price)
+        inputs = choose_inputs(self.own, domestic, guess.log_foreign_price, self.elasticities)
+        budget = self.own.cost * guess.spending[self.span] * inputs.nest_share
         sales = share * (term * budget[self.nest_buyer])[self.nest]
-        return Trade(domestic, share, elasticity, sales)
+        return Purchases(domestic, share, elasticity, sales)
 
-    def _shares(self, log_price: Array, log_foreign: float) -> tuple[Array, Array, Array, Array]:
+    def _shares(
+        self, log_price: Floats, log_foreign: float
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Input shares by link, terms of the price index by nest and by buyer, and elasticities."""
         rho = self.elasticities.rho
+        # Suppliers within a sector (equation 13), and then sectors and imports (equation 12).
         share = np.exp(self.log_weight + (1 - self.sigma) * log_price)
         index = np.bincount(self.nest, share)
         share /= index[self.nest]
         term = self.nest_share * np.exp(np.log(index) * (1 - rho) / (1 - self.nest_sigma))
-        domestic = np.bincount(self.nest_buyer, term, len(self.own))
+        domestic = np.bincount(self.nest_buyer, term, len(self.own)).astype(float, copy=False)
         total = domestic + _foreign_term(self.own, log_foreign, rho)
         return share, term, domestic, self._elasticity(share, term / total[self.nest_buyer])
 
-    def _elasticity(self, input_share: Array, nest_share: Array) -> Array:
+    def _elasticity(self, input_share: Floats, nest_share: Floats) -> Floats:
         known = self.elasticities
         return pair_elasticity(
             input_share, nest_share[self.nest], self.sigma, known.rho, known.eta, known.cournot
         )
 
-    def _slope(self, elasticity: Array, share: Array) -> Array:
+    def _slope(self, elasticity: Floats, share: Floats) -> Floats:
         return elasticity_slope(elasticity, share, self.sigma, self.elasticities.cournot)
 
-    def _pair_markups(self, log_cost: Array, log_foreign_price: float) -> Array:
+    def _pair_markups(self, log_cost: Floats, log_foreign_price: float) -> Floats:
         """The log markups at which each buyer's suppliers are all at their best response.
 
         A buyer's suppliers are all in this block, so no vector over links has to leave it.
         """
+        # Within one process the block outlives a pass, and starts from its last answer.
         log_markup = self._log_markup
         if log_markup is None:
             log_markup = np.log(self.value / self.old_link_cost)
@@ -162,20 +184,12 @@ class PurchaseBlock:
             share, _, _, elasticity = self._shares(log_cost + log_markup, log_foreign_price)
             step = price_step(log_markup, elasticity, self._slope(elasticity, share))
             error = np.abs(step).max()
-            if error < 1e-12:
+            if error < MARKUP_TOLERANCE:
                 self._log_markup = log_markup
                 return log_markup
             if not np.isfinite(error):
                 break
+            # Shorter steps while the error grows. The factors are a choice.
             damping = max(damping / 2, 1 / 16) if error > last_error else min(damping * 1.1, 1.0)
             log_markup, last_error = log_markup + damping * step, error
         return np.full(len(log_cost), np.nan)
-
-
-def price_step(log_markup: Array, elasticity: Array, slope: Array) -> Array:
-    """A Newton step in a seller's own log price toward the markup that its elasticity calls for.
-
-    Without the slope, close substitutes overshoot each other for ever.
-    """
-    feedback = np.maximum(slope, 0) / (elasticity * (elasticity - 1))
-    return (np.log(markup(elasticity)) - log_markup) / (1 + feedback)

@@ -1,9 +1,14 @@
-"""NACE Rev. 2 codes, and the A*38 sectors that the paper makes of them (footnote 21)."""
+"""The sectors within which firms compete, and the finer industries inside them.
+
+Sectors are the accounts' own, or the A*38 sectors that the paper makes of NACE Rev. 2 codes
+(footnote 21).
+"""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 
-# The paper joins CD (coke and petroleum) and CE (chemicals).
+# The first and last division of each. The paper joins CD (coke and petroleum) and CE (chemicals).
 _DIVISIONS = {
     "A": (1, 3), "B": (5, 9), "CA": (10, 12), "CB": (13, 15), "CC": (16, 18), "CD-CE": (19, 20),
     "CF": (21, 21), "CG": (22, 23), "CH": (24, 25), "CI": (26, 26), "CJ": (27, 27), "CK": (28, 28),
@@ -14,15 +19,55 @@ _DIVISIONS = {
     "U": (99, 99),
 }  # fmt: skip
 _SECTOR = {f"{n:02d}": name for name, (a, b) in _DIVISIONS.items() for n in range(a, b + 1)}
+# The three-digit groups of divisions 01 to 09.
 _GROUPS_WITH_A_ZERO = re.compile("0(1[1-7]|2[1-4]|[3567][12]|8[19]|9[19])")
 _CODE = re.compile(r"[A-U]?\s*(\d+)((?:[. ]\d+)*)")
 
-SECTORS = tuple(_DIVISIONS)
 NOT_PRIVATE_NON_FINANCIAL = ("K", "O", "P", "QA", "QB", "R", "T", "U")
 """The sectors missing from the paper's sample (online appendix, Table 1)."""
 
+Place = tuple[str, str | None]
+"""A sector, and the industry within it if that is known."""
 
-def read_codes(codes: Collection[str]) -> dict[str, tuple[str, str]]:
+
+@dataclass(frozen=True)
+class Sectors:
+    nace: bool
+    of_code: Mapping[str, Place]
+    """For each usable value of the accounts' `sector`."""
+    of_industry: Mapping[str, str]
+
+    @classmethod
+    def read(cls, found: Iterable[tuple[str | None, str | None]], as_nace: bool) -> "Sectors":
+        """From the pairs of `sector` and `industry` that occur in the accounts."""
+        pairs = sorted((code, industry or "") for code, industry in found if code is not None)
+        codes = {code for code, _ in pairs}
+        places: Mapping[str, Place]
+        places = read_nace(codes) if as_nace else {code: (code, None) for code in codes}
+        of_industry = {
+            finer: places[code][0]
+            for code, industry in pairs
+            if code in places and (finer := industry or places[code][1])
+        }
+        return cls(as_nace, places, of_industry)
+
+    @property
+    def names(self) -> Collection[str]:
+        return tuple(_DIVISIONS) if self.nace else sorted(self.of_code)
+
+    def of_products(self, industries: Collection[str]) -> dict[str, Place]:
+        """Where the industries named in `products` lie among those of the accounts."""
+        sectors = read_nace(industries) if self.nace else self.of_code
+        places: dict[str, Place] = {}
+        for code in industries:
+            if code in self.of_industry:
+                places[code] = self.of_industry[code], code
+            elif code in sectors:
+                places[code] = sectors[code]
+        return places
+
+
+def read_nace(codes: Collection[str]) -> dict[str, tuple[str, str]]:
     """Each valid code of one column, to its A*38 sector and its class of up to four digits."""
     matches = {code: m for code in codes if (m := _CODE.fullmatch(code.strip().upper()))}
     digits = {code: _digits(*match.groups()) for code, match in matches.items()}

@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from .economy import Array, ratio
+from ..shared.grouping import Codes, Floats
+from ..stats.panels import Lag, demean, group_sums
+from .economy import ratio
 
 LEAST_SUPPLIERS = 5
+"""For a correlation, as in appendix A.1."""
 CLASSES = ("bottom", "middle", "top")
+"""The lowest quintile, the three in between, and the highest."""
 
 
 def size_correlations(links: pd.DataFrame) -> pd.DataFrame:
@@ -30,37 +34,33 @@ def size_correlations(links: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(found, ignore_index=True)
 
 
-def transitions(rows: pd.DataFrame, years: int) -> pd.DataFrame:
-    """Moves between quintile classes from one calendar year to the next: origin, target, moves.
+def transitions(rows: pd.DataFrame, years: int) -> Codes:
+    """Counts of moves from one calendar year to the next, with `CLASSES` as origins and targets.
 
     `rows` has market, sector, member, year and value, for whole markets. Members seen in all
     `years` are ranked within market, sector and year.
     """
     member = rows.groupby(["market", "member"], sort=False).ngroup().to_numpy()
-    order = np.lexsort((rows.year, member))
-    order = order[np.bincount(member)[member[order]] == years]
-    rows, member = rows.iloc[order], member[order]
+    balanced = np.bincount(member)[member] == years
+    rows, member = rows[balanced], member[balanced]
     group = rows.groupby(["market", "sector", "year"], sort=False).ngroup().to_numpy()
     # Mid-ranks put a sole supplier, or one of two, in the middle and not at both ends.
     position, size = 5 * (_ranks(group, _rounded(rows.value)) - 0.5), np.bincount(group)[group]
-    quintile = (position >= size).astype(int) + (position > 4 * size)
-    follows = (np.diff(member) == 0) & (np.diff(rows.year) == 1)
-    moves = np.bincount((3 * quintile[:-1] + quintile[1:])[follows], minlength=9)
-    return pd.DataFrame(
-        {"origin": np.repeat(CLASSES, 3), "target": np.tile(CLASSES, 3), "moves": moves}
-    )
+    now = (position >= size).astype(int) + (position > 4 * size)
+    last_year = Lag(member, rows.year.to_numpy())
+    return np.bincount((3 * now[last_year.row] + now)[last_year.found], minlength=9).reshape(3, 3)
 
 
-def _rounded(values: pd.Series) -> Array:
+def _rounded(values: pd.Series) -> Floats:
     """Sums that differ only by the order of their terms must tie."""
     return values.to_numpy(np.float32).astype(float)
 
 
-def _ranks(group: Array, values: Array) -> Array:
+def _ranks(group: Codes, values: Floats) -> Floats:
     return pd.Series(values).groupby(group).rank().to_numpy()
 
 
-def _correlation(group: Array, x: Array, y: Array) -> Array:
-    x, y = (v - (np.bincount(group, v) / np.bincount(group))[group] for v in (x, y))
-    spread = np.sqrt(np.bincount(group, x * x) * np.bincount(group, y * y))
-    return ratio(np.bincount(group, x * y), spread, np.nan)
+def _correlation(group: Codes, x: Floats, y: Floats) -> Floats:
+    x, y = demean(np.stack([x, y]), group)
+    xx, yy, xy = group_sums(np.stack([x * x, y * y, x * y]), group)
+    return ratio(xy, np.sqrt(xx * yy), np.nan)

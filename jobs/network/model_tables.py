@@ -1,0 +1,178 @@
+"""The solved model as tables: its estimates, its markups, and the changes in each scenario."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from ...schemas.estimates import Estimate
+from ...schemas.jobs.network import COUNTERFACTUALS, FIRM_CHANGES, FIRMS, MARKUPS, PAIR_CHANGES
+from ...schemas.statuses import NOT_IDENTIFIED, OK, OTHER_YEAR, STATUSES, SUPPLIED
+from ...udfs.network.economy import Links, final_elasticity, markup, pair_elasticity
+from ...udfs.network.input_demand import PurchaseBlock
+from ...udfs.network.model_solution import Solution, elasticity_rows
+from ..shared.context import Context
+from ..shared.frames import conform, divide, finite, from_rows, stack
+from .input_shares import Network
+from .model_year import ModelYear
+from .spark_expressions import FIRM_YEAR, ROUNDING, join_values, or_zero
+
+# A markup has the gravest status of the elasticities that it uses. In Spark that is the least of
+# their ranks, which the column `status_rank` carries.
+_UNKNOWN = STATUSES[NOT_IDENTIFIED].rank
+"""At this rank and any graver one, no number is given."""
+
+
+def estimates(model: ModelYear, solution: Solution) -> list[Estimate]:
+    """The elasticities (Table 3), and welfare in each scenario."""
+    of_run = {"year": model.year, "partitioned": float(model.partitioned)}
+    elasticities = [
+        replace(row, diagnostics={**row.diagnostics, **of_run})
+        for row in elasticity_rows(solution, model.sectors)
+    ]
+    welfare = [
+        Estimate(
+            model="counterfactuals",
+            sample=each.scenario,
+            term="welfare",
+            estimate=each.aggregates().get("welfare"),
+            n_obs=len(model.firms),
+            status=solution.status_of(each),
+            diagnostics=each.checks,
+        )
+        for each in solution.counterfactuals
+    ]
+    return elasticities + welfare
+
+
+def markups(
+    network: Network, model: ModelYear, solution: Solution, all_years: bool
+) -> tuple[DataFrame, DataFrame]:
+    """`network_markups` and `network_firms`, with markups in the model's year or in all years."""
+    applies = F.lit(True) if all_years else F.col("year") == model.year
+    links = _pair_markups(network.links.where(applies), model, solution)
+    pairs = links.withColumns({"markup": _if_known(F.col("markup")), "status": _status(solution)})
+    upstreamness = model.by_firm({"upstreamness": solution.upstreamness})
+    firms = _firm_markups(network.firms, links, applies, solution)
+    return conform(pairs, MARKUPS), conform(firms.join(upstreamness, FIRM_YEAR, "left"), FIRMS)
+
+
+def _pair_markups(links: DataFrame, model: ModelYear, solution: Solution) -> DataFrame:
+    """Equations 19 and 20."""
+    known = solution.baseline.elasticities
+    _, of_rho, of_eta, *of_sectors = _ranks(solution)
+    sectors = zip(model.sectors, known.sigma_sector, of_sectors, strict=True)
+    links = join_values(links, sectors, sector="string", sigma_sector="double", sector_rank="int")
+    # A sector with no firm in the model's year has no sigma. Only a sole supplier can do without.
+    links = links.fillna({"sigma_sector": known.rho, "sector_rank": _UNKNOWN})
+    share, sector_share = F.col("input_share"), F.col("sector_share")
+    elasticity = pair_elasticity(
+        share, sector_share, F.col("sigma_sector"), known.rho, known.eta, known.cournot
+    )
+    # An elasticity with no weight in equation 20 does not pass on its status.
+    rank = F.least(
+        F.when(1 - share > ROUNDING, F.col("sector_rank")),
+        F.when(1 - sector_share > ROUNDING, of_rho),
+        F.lit(of_eta),
+    )
+    return links.withColumns({"markup": markup(elasticity), "status_rank": rank})
+
+
+def _firm_markups(
+    firms: DataFrame, links: DataFrame, applies: Column, solution: Solution
+) -> DataFrame:
+    """Equations 15 to 17, the average markups, and the cost residual of equation 27."""
+    known = solution.baseline.elasticities
+    sold = links.groupBy(F.col("seller_id").alias("firm_id"), "year").agg(
+        F.sum(F.col("value") / F.col("markup")).alias("link_cost"),
+        F.min("status_rank").alias("status_rank"),
+    )
+    rank = F.least("status_rank", F.lit(_ranks(solution)[0]))
+    firms = firms.join(sold, FIRM_YEAR, "left").withColumn("status_rank", F.when(applies, rank))
+
+    share = F.col("final_demand_share")
+    # The households' only supplier has no finite markup, so its final sales cost nothing.
+    on_final = F.when(share < 1, markup(final_elasticity(share, known.sigma, known.cournot)))
+    on_exports = F.lit(markup(known.sigma))
+    final_cost = F.coalesce(F.col("final_sales") / on_final, F.lit(0.0))
+    model_cost = or_zero("link_cost") + final_cost + F.col("exports") / on_exports  # equation 26
+    numbers = {
+        "markup": divide(F.col("sales"), model_cost),
+        "network_markup": divide(F.col("network_sales"), F.col("link_cost")),
+        "final_markup": on_final,
+        "export_markup": on_exports,
+        "cost_residual": 1 - model_cost / F.col("cost"),
+    }
+    columns = {name: _if_known(value) for name, value in numbers.items()}
+    return firms.withColumns(columns | {"status": _status(solution)})
+
+
+def _ranks(solution: Solution) -> list[int]:
+    """For each elasticity. What follows from a supplied one is `ok`."""
+    return [STATUSES[OK if status == SUPPLIED else status].rank for status in solution.statuses]
+
+
+def _if_known(value: Column) -> Column:
+    return F.when(F.col("status_rank") > _UNKNOWN, finite(value))
+
+
+def _status(solution: Solution) -> Column:
+    """The word for `status_rank`, which is null in a year that the model is not applied to."""
+    words = sorted({*solution.statuses, NOT_IDENTIFIED, OK})
+    cases = (F.when(F.col("status_rank") == STATUSES[word].rank, word) for word in words)
+    return F.coalesce(*cases, F.lit(OTHER_YEAR))
+
+
+def aggregate_changes(model: ModelYear, solution: Solution) -> DataFrame:
+    rows = [
+        {"scenario": each.scenario, "year": model.year, "status": solution.status_of(each)}
+        | each.aggregates()
+        | each.checks
+        for each in solution.counterfactuals
+    ]
+    return from_rows(model.links.sparkSession, COUNTERFACTUALS, rows)
+
+
+def firm_changes(model: ModelYear, solution: Solution) -> DataFrame:
+    parts = [
+        model.by_firm(each.firm_changes()).withColumns(
+            {"scenario": F.lit(each.scenario), "status": F.lit(solution.status_of(each))}
+        )
+        for each in solution.solved
+    ]
+    if not parts:
+        return from_rows(model.links.sparkSession, FIRM_CHANGES, [])
+    return conform(stack(parts), FIRM_CHANGES)
+
+
+def pair_changes(model: ModelYear, solution: Solution, context: Context) -> DataFrame:
+    """Computed where the links are, from the firm-length vectors of each equilibrium."""
+    solved, firms, known = solution.solved, model.firms, solution.baseline.elasticities
+    if not solved:
+        return from_rows(context.spark, PAIR_CHANGES, [])
+
+    def compute(rows: pa.Table) -> Iterator[pa.Table]:
+        rows = rows.take(Links.from_columns(rows).order("buyer"))
+        links = Links.from_columns(rows)
+        block = PurchaseBlock(links, slice(links.buyer[0], links.buyer[-1] + 1), firms, known)
+        ids = {name: rows[name] for name in ("seller_id", "buyer_id")}
+        for position, each in enumerate(solved):
+            # Buyers in the span whose links are in other blocks have no price index here.
+            with np.errstate(all="ignore"):
+                found = each.pair_changes(block, links)
+            yield pa.table(ids | found | {"position": np.full(len(rows), position, np.int32)})
+
+    # Repeated text is added afterwards, so that it does not travel from Python with every pair.
+    computed = PAIR_CHANGES.without("scenario", "year", "status")
+    by_buyer = context.group(model.links, ["buyer"], rows=model.link_count, what="One buyer")
+    changes = by_buyer.map(compute, f"{computed.ddl}, position int")
+    columns = {
+        "scenario": F.get(F.array(*(F.lit(each.scenario) for each in solved)), "position"),
+        "year": F.lit(model.year),
+        "status": F.lit(solution.status_of(solved[0])),
+        **{c.name: finite(F.col(c.name)) for c in computed.columns if c.type == "double"},
+    }
+    return conform(changes.withColumns(columns), PAIR_CHANGES)

@@ -6,6 +6,7 @@ from itertools import combinations
 
 from .errors import ConfigError
 
+# A name in backticks, a plain name or number, or any other single character.
 _TOKEN = re.compile(r"\s*(`(?:[^`]|``)+`|[\w.]+|\S)")
 _HELP = (
     "Write outcome ~ regressors | fixed effects | endogenous ~ instruments. A term is a column, "
@@ -15,6 +16,8 @@ _HELP = (
 
 @dataclass(frozen=True)
 class Factor:
+    """A column or its log, to a whole power."""
+
     column: str
     log: bool = False
     power: int = 1
@@ -36,6 +39,8 @@ class Term:
 
 @dataclass(frozen=True)
 class Formula:
+    """A fixed effect is the columns whose combinations are its levels."""
+
     outcome: Term
     regressors: tuple[Term, ...] = ()
     fixed_effects: tuple[tuple[str, ...], ...] = ()
@@ -72,6 +77,16 @@ def parse_interaction(text: str) -> tuple[str, ...]:
 
 
 class _Parser:
+    """Recursive descent, with a method for each rule. Nothing in a formula is run as code.
+
+    formula      term ~ (1 | [1 +] sum) ["|" interaction {+ interaction}] ["|" sum ~ sum]
+    sum          crossed {+ crossed}
+    crossed      term {* term}
+    term         factor {: factor}
+    factor       (name | log(name)) [^ digits]
+    interaction  name {^ name}
+    """
+
     def __init__(self, text: str) -> None:
         self._text = text
         self._tokens: list[str] = _TOKEN.findall(text)
@@ -120,6 +135,7 @@ class _Parser:
             raise self._error(f"'{self._tokens[0]}' is not expected there")
 
     def _instruments_follow(self) -> bool:
+        """Whether the one part left is `| p ~ z`, and so there are no fixed effects."""
         return self._tokens.count("|") == 1 and "~" in self._tokens
 
     def _sum(self) -> tuple[Term, ...]:
@@ -129,6 +145,7 @@ class _Parser:
         return tuple(dict.fromkeys(terms))
 
     def _crossed(self) -> list[Term]:
+        """`a*b` is `a`, `b` and `a:b`."""
         parts = [self.term()]
         while self._take("*"):
             parts.append(self.term())

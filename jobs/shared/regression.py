@@ -1,7 +1,11 @@
-"""The fixed-effects regression that every job shares, for any number of samples at once."""
+"""The fixed-effects regression that every job shares, for any number of samples at once.
+
+A sample that one task can hold is fitted there. For larger ones the executors only take sums,
+which the driver solves. The statistics are in `udfs.stats.regression`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from operator import and_, mul
 from typing import Any
@@ -17,20 +21,19 @@ from ...schemas.formula import Term
 from ...schemas.statuses import TOO_FEW_ROWS
 from ...udfs.shared.blocks import ROWS
 from ...udfs.shared.grouping import Ints
-from ...udfs.stats.regression import Fit, Regression, absorb, stream
-from ...udfs.stats.regression.absorb import Absorber, Tally, check_levels
-from ...udfs.stats.regression.arrays import shift_for
-from ...udfs.stats.regression.census import Census, Levels
-from ...udfs.stats.regression.procedure import fit_samples
-from ...udfs.stats.regression.sandwich import Meat
-from ...udfs.stats.regression.solve import Solution
+from ...udfs.stats.regression import Fit, Meat, Regression, absorb, stream
+from ...udfs.stats.regression.regress import Absorbers, Solutions, fit_samples
 from .blocks import Blocks
 from .context import Context
 from .frames import col, finite, number
 from .quantiles import block_quantiles
 
 IN_ONE_TASK = 500_000
-"""Samples of at most this many rows are fitted whole, each inside a task."""
+"""Samples of at most this many rows are fitted whole, each inside a task, which saves passes."""
+SHUFFLE_ABOVE_LEVELS = 1_000
+"""With fewer levels, the largest effect joins the others and the rows stay where they are."""
+MAX_LEVELS_OF_ALL_SAMPLES = 2_000_000
+"""The driver holds all samples' levels, and sends them to every task."""
 
 
 def regress(
@@ -48,32 +51,123 @@ def regress(
             f"lack. {suggest(missing[0], frame.columns)}"
         )
     narrow = _narrow(frame, regression, samples)
-    blocks = context.group(narrow).cache(stream.surveyed, ROWS)
+    blocks = context.group(narrow).cache(stream.complete_rows, ROWS)
     return regress_blocks(blocks, regression, [POOLED] if samples is None else [])
 
 
 def regress_blocks(
     blocks: Blocks, regression: Regression, expected: Sequence[str] = (POOLED,)
 ) -> dict[str, Fit]:
-    """From blocks that `stream.surveyed` made. `expected` samples get a fit even with no rows."""
+    """From blocks that `complete_rows` made. `expected` samples get a fit even with no rows."""
     offered = dict.fromkeys(expected, 0)
     offered |= {name: rows for (kind, name), rows in blocks.sums.items() if kind == stream.OFFERED}
-    usable = {name: census.rows for name, census in censuses(blocks).items()}
+    usable = {name: totals.rows for name, totals in _totals(blocks).items()}
     blocks = replace(blocks, rows=sum(usable.values()))
+    fit_whole = partial(stream.fit_whole, regression=regression)
     if not usable:
         fits = {}
     elif blocks.rows <= IN_ONE_TASK:
-        fits = blocks.together().reduce(partial(stream.fit_whole, regression=regression))
+        fits = blocks.together().reduce(fit_whole)
     elif max(usable.values()) <= IN_ONE_TASK:
-        by_sample = blocks.regroup(stream.by_sample, rows=blocks.rows)
-        fits = by_sample.reduce(partial(stream.fit_whole, regression=regression))
+        fits = blocks.regroup(stream.by_sample, rows=blocks.rows).reduce(fit_whole)
     else:
-        fits = fit_distributed(blocks, regression)
+        fits = _fit_distributed(blocks, regression)
     empty = Fit.failed(regression.equation.terms, TOO_FEW_ROWS, 0)
     return {
         name: fits.get(name, empty).with_diagnostics(rows_missing=given - usable.get(name, 0))
         for name, given in sorted(offered.items())
     }
+
+
+def sum_meats(
+    blocks: Blocks, withins: Callable[[Any], stream.Withins], solutions: Solutions, clustered: bool
+) -> dict[str, list[Meat]]:
+    """The pass over the residuals, given a kernel that removes the fixed effects from a block."""
+    if clustered:
+        # A cluster may span blocks, so its partial sums are brought together before squaring.
+        scores = blocks.regroup(
+            lambda rows: stream.partial_cluster_scores(withins(rows), solutions), rows=blocks.rows
+        )
+        totals = scores.reduce(stream.cluster_meats)
+    else:
+        totals = blocks.reduce(lambda rows: stream.row_meats(withins(rows), solutions))
+    names = list(solutions)
+    meats: dict[str, list[Meat]] = {}
+    for sample, way in sorted(totals):
+        meats.setdefault(names[sample], []).append(totals[sample, way])
+    return meats
+
+
+def _fit_distributed(blocks: Blocks, regression: Regression) -> dict[str, Fit]:
+    untrimmed = _totals(blocks)
+    if regression.trim:
+        blocks = _trimmed(blocks, regression)
+    samples = _totals(blocks)
+    n_obs = {name: sample.rows for name, sample in samples.items()}
+
+    # The largest fixed effect is removed by demeaning, so a block must hold its groups whole.
+    effects = range(len(regression.formula.fixed_effects))
+    sizes = [max((s.levels.count(i) for s in samples.values()), default=0) for i in effects]
+    main = int(np.argmax(sizes)) if max(sizes, default=0) > SHUFFLE_ABOVE_LEVELS else None
+    levels = _levels(blocks, [i for i in effects if i != main], samples)
+    absorbers = {
+        name: absorb.Absorber(
+            main, levels[name], regression.shift(s.sums / s.rows), regression.drop_singletons
+        )
+        for name, s in samples.items()
+    }
+    if main is not None:
+        by_main, what = partial(stream.by_effect, effect=main), "One level of a fixed effect"
+        shuffled = blocks.regroup(by_main, rows=sum(n_obs.values()), what=what)
+        blocks = shuffled.cache(stream.contiguous, ROWS)
+
+    def sum_equations(absorbers: Absorbers) -> dict[str, absorb.NormalEquations]:
+        kernel = partial(stream.normal_equations, regression=regression, absorbers=absorbers)
+        return blocks.reduce(kernel)
+
+    def meats(absorbers: Absorbers, solutions: Solutions) -> dict[str, list[Meat]]:
+        withins = partial(stream.withins, regression=regression, absorbers=absorbers)
+        return sum_meats(blocks, withins, solutions, regression.errors == "cluster")
+
+    fits = fit_samples(regression, absorbers, n_obs, sum_equations, meats)
+    if not regression.trim:
+        return fits
+    return {
+        name: fit.with_diagnostics(rows_trimmed=untrimmed[name].rows - n_obs[name])
+        for name, fit in fits.items()
+    }
+
+
+def _totals(blocks: Blocks) -> dict[str, stream.Totals]:
+    return {name: found for (kind, name), found in blocks.sums.items() if kind == stream.COMPLETE}
+
+
+def _trimmed(blocks: Blocks, regression: Regression) -> Blocks:
+    terms = [regression.formula.terms.index(term) for term in regression.trim_on]
+    series = partial(stream.terms_by_sample, terms=terms)
+    cuts = block_quantiles(blocks, series, [regression.trim, 1 - regression.trim])
+    kernel = partial(stream.trimmed, terms=terms, cuts=cuts)
+    return blocks.cache(kernel, ROWS)
+
+
+def _levels(
+    blocks: Blocks, effects: Sequence[int], samples: Mapping[str, stream.Totals]
+) -> dict[str, dict[int, Ints]]:
+    """For each sample, the keys of each of these fixed effects."""
+    found = {name: sample.levels for name, sample in samples.items()}
+    count = sum(levels.count(i) for levels in found.values() for i in effects)
+    if count > MAX_LEVELS_OF_ALL_SAMPLES:
+        absorb.check_levels(int(count) // len(samples))  # the clearer error, where it applies
+        raise LimitError(
+            f"Over all samples, the fixed effects other than the largest have more than "
+            f"{MAX_LEVELS_OF_ALL_SAMPLES:,} levels, which is the limit. Use fewer samples."
+        )
+    if all(levels.is_whole(i) for levels in found.values() for i in effects):
+        return {name: {i: levels.keys[i] for i in effects} for name, levels in found.items()}
+    # The sketches were too small to hold every key. One key past the limit shows that it is passed.
+    most = absorb.MAX_LEVELS + 1
+    found = blocks.reduce(partial(stream.levels_by_sample, effects=effects, most=most))
+    return {name: dict(zip(effects, levels.keys, strict=True)) for name, levels in found.items()}
 
 
 def _narrow(frame: DataFrame, regression: Regression, samples: Column | None) -> DataFrame:
@@ -82,8 +176,8 @@ def _narrow(frame: DataFrame, regression: Regression, samples: Column | None) ->
     sample = F.lit(POOLED) if samples is None else samples
     columns = [
         *(_evaluate(term).alias(f"v{i}") for i, term in enumerate(formula.terms)),
-        *(key(names).alias(f"e{i}") for i, names in enumerate(formula.fixed_effects)),
-        *(key(names).alias(f"c{i}") for i, names in enumerate(regression.cluster)),
+        *(_key(names).alias(f"e{i}") for i, names in enumerate(formula.fixed_effects)),
+        *(_key(names).alias(f"c{i}") for i, names in enumerate(regression.cluster)),
     ]
     if regression.weight:
         weight = number(regression.weight)
@@ -102,117 +196,7 @@ def _evaluate(term: Term) -> Column:
     return finite(reduce(mul, factors))
 
 
-def key(names: Sequence[str]) -> Column:
+def _key(names: Sequence[str]) -> Column:
     """A 64-bit key for the combination of these columns; null if any of them is."""
     present = reduce(and_, (col(name).isNotNull() for name in names))
     return F.when(present, F.xxhash64(*map(col, names)))
-
-
-SHUFFLE_ABOVE_LEVELS = 1_000
-"""With fewer levels, the largest effect joins the others and the rows stay where they are."""
-MAX_LEVELS_OF_ALL_SAMPLES = 2_000_000
-
-
-def censuses(blocks: Blocks) -> dict[str, Census]:
-    return {name: found for (kind, name), found in blocks.sums.items() if kind == stream.USABLE}
-
-
-def fit_distributed(blocks: Blocks, regression: Regression) -> dict[str, Fit]:
-    """From blocks that `stream.surveyed` made."""
-    complete = censuses(blocks)
-    if regression.trim:
-        blocks = _trimmed(blocks, regression)
-    samples = censuses(blocks)
-    effects = range(len(regression.formula.fixed_effects))
-    sizes = [max((s.levels.count(i) for s in samples.values()), default=0) for i in effects]
-    main = int(np.argmax(sizes)) if max(sizes, default=0) > SHUFFLE_ABOVE_LEVELS else None
-    levels = _levels(blocks, [i for i in effects if i != main], samples)
-    absorbers = {
-        name: Absorber(
-            main,
-            levels[name],
-            shift_for(regression, sample.sums / sample.rows),
-            regression.drop_singletons,
-        )
-        for name, sample in samples.items()
-    }
-    n_obs = {name: sample.rows for name, sample in samples.items()}
-    if main is not None:
-        address = partial(stream.by_column, name=f"e{main}")
-        group = "One level of a fixed effect"
-        shuffled = blocks.regroup(address, rows=sum(n_obs.values()), what=group)
-        blocks = shuffled.cache(stream.rejoined, ROWS)
-
-    fits = fit_samples(regression, absorbers, n_obs, _SparkPasses(blocks, regression))
-    if not regression.trim:
-        return fits
-    return {
-        n: f.with_diagnostics(rows_trimmed=complete[n].rows - n_obs[n]) for n, f in fits.items()
-    }
-
-
-def _trimmed(blocks: Blocks, regression: Regression) -> Blocks:
-    terms = [regression.formula.terms.index(term) for term in regression.trim_on]
-    series = partial(stream.terms_by_sample, terms=terms)
-    cuts = block_quantiles(blocks, series, [regression.trim, 1 - regression.trim])
-    kernel = partial(stream.trimmed, terms=terms, cuts=cuts)
-    return blocks.cache(kernel, ROWS)
-
-
-def _levels(
-    blocks: Blocks, effects: Sequence[int], samples: Mapping[str, Census]
-) -> dict[str, dict[int, Ints]]:
-    """For each sample, the keys of each of these fixed effects."""
-    found = {name: sample.levels for name, sample in samples.items()}
-    count = sum(levels.count(i) for levels in found.values() for i in effects)
-    if count > MAX_LEVELS_OF_ALL_SAMPLES:
-        check_levels(int(count) // len(samples))
-        raise LimitError(
-            f"Over all samples, the fixed effects other than the largest have more than "
-            f"{MAX_LEVELS_OF_ALL_SAMPLES:,} levels, which is the limit. Use fewer samples."
-        )
-    if all(levels.is_whole(i) for levels in found.values() for i in effects):
-        return {name: {i: levels.keys[i] for i in effects} for name, levels in found.items()}
-    most = absorb.MAX_LEVELS + 1
-    found = blocks.reduce(
-        lambda table: ((n, Levels.of(r.effects[effects], most)) for n, r in stream.samples(table))
-    )
-    return {name: dict(zip(effects, levels.keys, strict=True)) for name, levels in found.items()}
-
-
-@dataclass(frozen=True)
-class _SparkPasses:
-    blocks: Blocks
-    regression: Regression
-
-    def tally(self, absorbers: Mapping[str, Absorber]) -> dict[str, Tally]:
-        kernel = partial(stream.tallies, regression=self.regression, absorbers=absorbers)
-        return self.blocks.reduce(kernel)
-
-    def meats(
-        self, absorbers: Mapping[str, Absorber], solutions: Mapping[str, Sequence[Solution]]
-    ) -> dict[str, list[Meat]]:
-        withins = partial(stream.withins, regression=self.regression, absorbers=absorbers)
-        return sum_meats(self.blocks, withins, solutions, self.regression.errors == "cluster")
-
-
-def sum_meats(
-    blocks: Blocks,
-    withins: Callable[[Any], stream.Withins],
-    solutions: Mapping[str, Sequence[Solution]],
-    clustered: bool,
-) -> dict[str, list[Meat]]:
-    """By sample, given a kernel that removes the fixed effects from a block."""
-    if clustered:
-        scores = blocks.regroup(
-            lambda rows: stream.partial_cluster_scores(withins(rows), solutions),
-            rows=blocks.rows,
-        )
-        totals = scores.reduce(stream.cluster_meats)
-    else:
-        totals = blocks.reduce(lambda rows: stream.row_meats(withins(rows), solutions))
-    names = list(solutions)
-    meats: dict[str, list[Meat]] = {}
-    for sample, way in sorted(totals):
-        meats.setdefault(names[sample], []).append(totals[sample, way])
-    return meats

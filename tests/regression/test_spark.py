@@ -1,5 +1,3 @@
-from importlib import import_module
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,7 +19,7 @@ def frame(spark):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(import_module("markuplake.jobs.shared.regression"), "IN_ONE_TASK", 0)
+    monkeypatch.setattr(distributed, "IN_ONE_TASK", 0)
     monkeypatch.setattr(distributed, "SHUFFLE_ABOVE_LEVELS", 300)
 
 
@@ -88,14 +86,13 @@ def test_quantiles_are_exact_for_large_small_and_tied_groups(spark, context):
 
 def test_samples_that_each_fit_a_task_are_fitted_apart(frame, context, monkeypatch):
     formula, late = "y ~ x | firm", panel()["year"] > 2003
-    module = import_module("markuplake.jobs.shared.regression")
-    monkeypatch.setattr(module, "IN_ONE_TASK", max(late.sum(), (~late).sum()))
+    monkeypatch.setattr(distributed, "IN_ONE_TASK", max(late.sum(), (~late).sum()))
     fits = regress(frame, Regression.parse(formula), context, F.col("year") > 2003)
     assert_matches_pyfixest(fits["true"], panel()[late], formula)
     assert_matches_pyfixest(fits["false"], panel()[~late], formula)
 
 
-def test_a_second_effect_with_more_levels_than_the_first_look_holds(spark, context, as_if_large):
+def test_a_second_effect_with_more_levels_than_the_sketch_holds(spark, context, as_if_large):
     rng = np.random.default_rng(0)
     keys = {"firm": rng.integers(2000, size=12_000), "product": rng.integers(1200, size=12_000)}
     rows = pd.DataFrame({**keys, "x": rng.normal(size=12_000)})

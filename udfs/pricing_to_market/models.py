@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.estimates import Estimate
-from ..stats.regression.fit import Solved
-from ..stats.regression.model import Equation, Errors
-from ..stats.regression.sandwich import Meat
-from ..stats.regression.solve import Solution, noise_floor
+from ..stats.regression import Equation, Errors, Meat, Solution, Solved, noise_floor
 from .markets import PRICE, QUANTITY, RATE
 from .samples import PLAIN, WEIGHTED, Sums
 

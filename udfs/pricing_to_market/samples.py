@@ -16,7 +16,7 @@ from ...schemas.estimates import POOLED
 from ..shared.blocks import Additive
 from ..shared.grouping import Codes, Floats, Ints, Runs, combine, is_given, order_by
 from ..stats.panels import demean
-from ..stats.regression.moments import Moments, Within
+from ..stats.regression import Moments, Within
 from .cells import Cells
 from .markets import Markets
 from .patterns import Patterns

@@ -2,23 +2,25 @@
 
 The largest effect (the main one) is removed by demeaning inside each block, which holds whole
 groups. The others' dummies, demeaned in the same way, enter a sparse system that is summed over
-blocks and solved once.
+blocks and solved once. By the Frisch-Waugh-Lovell theorem, the slopes are then those of the
+regression with every dummy.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from ....schemas.errors import LimitError
 from ...shared.blocks import Additive
-from ...shared.grouping import Floats, Ints
+from ...shared.grouping import Flags, Floats, Ints
 from ..panels import demean
-from .moments import Moments, Within
+from .fit import Within
+from .least_squares import Moments
 
+# The system is held and solved in one process. These limits on it are choices.
 MAX_LEVELS = 100_000
 MAX_LEVEL_PAIRS = 100_000_000
 _MAX_ITERATIONS = 20_000
@@ -33,7 +35,7 @@ class Rows:
     effects: Ints
     clusters: Ints
 
-    def take(self, index: NDArray[np.bool_] | Ints) -> "Rows":
+    def take(self, index: Flags | Ints) -> "Rows":
         rows = np.flatnonzero(index) if index.dtype == bool else index
         weights = None if self.weights is None else self.weights[rows]
         keys = self.effects.take(rows, 1), self.clusters.take(rows, 1)
@@ -41,43 +43,46 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Span:
+class ClusterRange:
     """Bounds on the cluster keys met in each level: equal where the level is nested."""
 
     low: Ints
     high: Ints
 
     @classmethod
-    def of(cls, clusters: Ints, codes: Ints, size: int) -> "Span":
+    def of(cls, clusters: Ints, codes: Ints, size: int) -> "ClusterRange":
         limits = np.iinfo(np.int64)
         low = np.full((len(clusters), size), limits.max)
         high = np.full((len(clusters), size), limits.min)
         for way, keys in enumerate(clusters):
             for code in codes:
                 low[way, code] = high[way, code] = keys
-                mixed = code[low[way].take(code) != keys]
-                low[way, mixed], high[way, mixed] = limits.min, limits.max
+                several = code[low[way].take(code) != keys]
+                low[way, several], high[way, several] = limits.min, limits.max
         return cls(low, high)
 
-    def __add__(self, other: "Span") -> "Span":
-        return Span(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+    def __add__(self, other: "ClusterRange") -> "ClusterRange":
+        return ClusterRange(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
     @property
-    def straddles(self) -> NDArray[np.bool_]:
+    def straddles(self) -> Flags:
         return self.low < self.high
 
 
 @dataclass(frozen=True)
-class Tally(Additive):
+class NormalEquations(Additive):
     """A block's sums after the main effect is removed. `moments.absorbed` counts its groups."""
 
     moments: Moments
     system: sparse.csr_array
+    """D'WD, for the other effects' dummies D, demeaned by the main effect, and weights W."""
     right_side: Floats
+    """D'WX, for the variables X."""
     level_rows: Ints
     level_weights: Floats
-    span: Span
+    level_clusters: ClusterRange
     straddling_groups: Ints
+    """For each way of clustering, the main effect's groups that lie in several clusters."""
 
 
 @dataclass(frozen=True)
@@ -85,14 +90,16 @@ class Absorber:
     """How to remove the fixed effects from one sample's rows."""
 
     main: int | None
+    """The position of the fixed effect that is removed by demeaning, if one is."""
     levels: dict[int, Ints]
     """The sorted keys of every other fixed effect, by its position."""
     shift: Floats
     """Subtracted from the variables first, so that no precision is lost to their means."""
     drop_singletons: bool
-    dropped: NDArray[np.bool_] | None = None
+    dropped: Flags | None = None
     """Levels found to hold a single row."""
     effects: Floats | None = None
+    """After `solve`, each level's effect on each variable."""
 
     def __post_init__(self) -> None:
         check_levels(self.size)
@@ -101,14 +108,15 @@ class Absorber:
     def size(self) -> int:
         return sum(map(len, self.levels.values()))
 
-    def tally(self, rows: Rows) -> Tally:
-        rows, group, codes = self._arrange(rows)
+    def normal_equations(self, rows: Rows) -> NormalEquations:
+        rows, group, codes = self._coded(rows)
         count = rows.values.shape[1]
         weights = np.ones(count) if rows.weights is None else rows.weights
         raw = rows.values - self.shift[:, None]
         within = raw if group is None else demean(raw, group, rows.weights)
         groups = 0 if group is None else int(group.max(initial=-1)) + 1
 
+        # Every row has one dummy of each effect, so the sparse layout is known without sorting.
         pointers = np.arange(count + 1) * len(codes)
         layout, shape = (codes.T.ravel(), pointers), (count, self.size)
         dummies = sparse.csr_array((np.ones(codes.size), *layout), shape)
@@ -116,61 +124,64 @@ class Absorber:
         system = dummies.T @ weighted
         straddling = np.zeros(len(rows.clusters), dtype=np.int64)
         if group is not None:
-            straddling = Span.of(rows.clusters, group[None], groups).straddles.sum(axis=1)
+            straddling = ClusterRange.of(rows.clusters, group[None], groups).straddles.sum(axis=1)
             if self.size:
                 system = system - _explained_by_groups(group, groups, codes, weights, self.size)
-        return Tally(
+        return NormalEquations(
             Moments.of(raw, within, rows.weights, groups),
             sparse.csr_array(system),
             weighted.T @ within.T,
             np.bincount(codes.ravel(), minlength=self.size),
             weighted.sum(axis=0),
-            Span.of(rows.clusters, codes, self.size),
+            ClusterRange.of(rows.clusters, codes, self.size),
             straddling,
         )
 
-    def without_singletons(self, tally: Tally) -> "Absorber | None":
+    def without_singletons(self, sums: NormalEquations) -> "Absorber | None":
         """An absorber that also drops the levels left with one row, or None if there are none."""
-        lone = tally.level_rows == 1
+        lone = sums.level_rows == 1
         if not (self.drop_singletons and lone.any()):
             return None
         return replace(self, dropped=lone if self.dropped is None else lone | self.dropped)
 
-    def solve(self, tally: Tally) -> tuple["Absorber", Moments, bool]:
+    def solve(self, sums: NormalEquations) -> tuple["Absorber", Moments, bool]:
         """The absorber with its effects known, the moments net of all effects, and success."""
-        moments = tally.moments
+        moments = sums.moments
         if not self.size:
             return self, moments, True
-        scale = 1 / np.sqrt(np.where(tally.level_weights > 0, tally.level_weights, 1.0))
-        system = sparse.csr_array(tally.system * scale[:, None] * scale)
+        # Conjugate gradients, preconditioned by the levels' weights, which can differ widely.
+        scale = 1 / np.sqrt(np.where(sums.level_weights > 0, sums.level_weights, 1.0))
+        system = sparse.csr_array(sums.system * scale[:, None] * scale)
         # The system is singular but consistent, and every solution gives the same residuals.
         solved = [
             cg(system, side * scale, rtol=0, atol=1e-12 * np.sqrt(size), maxiter=_MAX_ITERATIONS)
-            for side, size in zip(tally.right_side.T, moments.squares, strict=True)
+            for side, size in zip(sums.right_side.T, moments.squares, strict=True)
         ]
         effects = np.column_stack([solution * scale for solution, _ in solved])
         # In this form the error is of second order in the solver's.
-        fitted = effects.T @ tally.right_side
-        cross = moments.cross - fitted - fitted.T + effects.T @ (tally.system @ effects)
+        fitted = effects.T @ sums.right_side
+        cross = moments.cross - fitted - fitted.T + effects.T @ (sums.system @ effects)
+        # Each effect after the first repeats the constant. As in pyfixest, no more is looked for.
         redundant = len(self.levels) - (self.main is None)
-        absorbed = moments.absorbed + np.count_nonzero(tally.level_rows) - redundant
+        absorbed = moments.absorbed + np.count_nonzero(sums.level_rows) - redundant
         net = replace(moments, cross=cross, absorbed=int(absorbed))
         return replace(self, effects=effects), net, not any(code for _, code in solved)
 
-    def nested(self, tally: Tally) -> int:
+    def nested(self, sums: NormalEquations) -> int:
         """The degrees of freedom in fixed effects that lie wholly inside clusters."""
         count = 0
-        if self.main is not None and (tally.straddling_groups == 0).any():
-            count += tally.moments.absorbed - 1
+        if self.main is not None and (sums.straddling_groups == 0).any():
+            count += sums.moments.absorbed - 1
         start = 0
         for keys in self.levels.values():
             part = slice(start, start := start + len(keys))
-            if (~tally.span.straddles[:, part].any(axis=1)).any():
-                count += int(np.count_nonzero(tally.level_rows[part])) - 1
+            if (~sums.level_clusters.straddles[:, part].any(axis=1)).any():
+                count += int(np.count_nonzero(sums.level_rows[part])) - 1
         return count
 
     def within(self, rows: Rows) -> Within:
-        rows, group, codes = self._arrange(rows)
+        """The rows less all fixed effects, once `solve` has found them."""
+        rows, group, codes = self._coded(rows)
         values = rows.values - self.shift[:, None]
         if self.effects is not None:
             for code in codes:
@@ -179,7 +190,7 @@ class Absorber:
             values = demean(values, group, rows.weights)
         return Within(values, rows.weights, rows.clusters)
 
-    def _arrange(self, rows: Rows) -> tuple[Rows, Ints | None, Ints]:
+    def _coded(self, rows: Rows) -> tuple[Rows, Ints | None, Ints]:
         """The rows that are no singletons, their main groups, and their places in the system."""
         codes = np.empty((len(self.levels), rows.values.shape[1]), dtype=np.int64)
         offset = 0
@@ -202,6 +213,7 @@ class Absorber:
 def _explained_by_groups(
     group: Ints, groups: int, codes: Ints, weights: Floats, size: int
 ) -> sparse.csr_array:
+    """What demeaning by `group` takes from D'WD, without forming the demeaned dummies."""
     share = weights / np.sqrt(np.bincount(group, weights))[group]
     places = (np.tile(group, len(codes)), codes.ravel())
     by_group = sparse.csr_array((np.tile(share, len(codes)), places), (groups, size))

@@ -1,20 +1,28 @@
-"""A fitted equation: coefficients, their covariance and the statistics that go with them."""
+"""From solved equations to a `Fit`: covariances, statuses and diagnostics.
 
-from collections.abc import Mapping, Sequence
+Robust and clustered covariances need the residuals, and so a second pass over the rows, which
+returns `Meat`. The small-sample corrections are pyfixest's defaults.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from ....schemas.estimates import POOLED, Estimate
 from ....schemas.statuses import NOT_IDENTIFIED, OK, TOO_FEW_CLUSTERS, TOO_FEW_ROWS, WEAK_INSTRUMENT
-from ...shared.grouping import Floats
+from ...shared.blocks import Additive
+from ...shared.grouping import Floats, Ints, mixed
 from ..intervals import with_t_interval
-from .model import INTERCEPT, Equation, Errors
-from .moments import Moments
-from .sandwich import Meat
-from .solve import Solution, solve
+from ..panels import group_sums
+from .least_squares import INTERCEPT, Equation, Moments, Solution, solve
+
+Errors = Literal["iid", "robust", "cluster"]
 
 WEAK_BELOW_F = 10.0
+"""The usual rule of thumb for a first-stage F."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,6 @@ class Fit:
 
     def estimates(self, model: str, sample: str = POOLED) -> list[Estimate]:
         """One row a term."""
-        errors = np.sqrt(np.diag(self.covariance))
         rows = [
             Estimate(
                 model=model,
@@ -67,9 +74,52 @@ class Fit:
             )
             for i, term in enumerate(self.terms)
         ]
+        errors = np.sqrt(np.diag(self.covariance))
         return [
             with_t_interval(row, error, self.dof) for row, error in zip(rows, errors, strict=True)
         ]
+
+
+@dataclass(frozen=True)
+class Within:
+    """Rows with the fixed effects removed. Arrays have one row a variable, or a clustering."""
+
+    values: Floats
+    weights: Floats | None
+    clusters: Ints
+
+
+@dataclass(frozen=True)
+class Meat(Additive):
+    """The middle of the sandwich: scores' outer products, summed over rows or over clusters.
+
+    The scores already hold the bread, so this is the covariance before any correction.
+    """
+
+    outer: Floats
+    units: int
+
+    @classmethod
+    def of(cls, scores: Floats) -> "Meat":
+        return cls(scores @ scores.T, scores.shape[1])
+
+
+def scores(within: Within, solutions: Sequence[Solution]) -> Floats:
+    """Each row's pull on the coefficients of every solution, one coefficient a row."""
+    weights = 1.0 if within.weights is None else within.weights
+    return np.concatenate(
+        [s.influence.T @ within.values * (s.residual @ within.values * weights) for s in solutions]
+    )
+
+
+def cluster_scores(row_scores: Floats, clusters: Ints) -> Iterator[tuple[Ints, Floats]]:
+    """Keys and summed scores for each way of clustering and, given two, for their intersection."""
+    ways = list(clusters)
+    if len(ways) == 2:
+        ways.append(mixed(mixed(ways[0]) + ways[1]))
+    for keys in ways:
+        codes, distinct = pd.factorize(keys)
+        yield distinct, group_sums(row_scores, codes)
 
 
 @dataclass(frozen=True)
@@ -97,27 +147,23 @@ class Solved:
         solutions = [solve(e, variables, moments.cross, floor, shift) for e in needed]
         return cls(variables, moments, solutions, nested)
 
-    def fit(
-        self,
-        equation: Equation,
-        errors: Errors,
-        meats: Sequence[Meat],
-        n_obs: int,
-        weak_below: float = WEAK_BELOW_F,
-    ) -> Fit:
-        fit = self._plain_fit(equation, errors, meats, n_obs)
+    def fit(self, equation: Equation, errors: Errors, meats: Sequence[Meat], n_obs: int) -> Fit:
+        """`meats` has one entry for robust errors, and one for each way of `cluster_scores`."""
+        fit = self._with_covariance(equation, errors, meats, n_obs)
         if not equation.endogenous or np.isnan(fit.coefficients).all():
             return fit
         details = {term: dict(fit.term_diagnostics.get(term, {})) for term in fit.terms}
         weak = False
         for stage in equation.first_stages():
-            strength = _strength(self._plain_fit(stage, errors, meats, n_obs), equation.instruments)
+            strength = _first_stage_strength(
+                self._with_covariance(stage, errors, meats, n_obs), equation.instruments
+            )
             details[stage.outcome] |= strength
-            weak |= strength.get("first_stage_f", np.inf) < weak_below
+            weak |= strength.get("first_stage_f", np.inf) < WEAK_BELOW_F
         statuses = tuple(WEAK_INSTRUMENT if weak and s == OK else s for s in fit.statuses)
         return replace(fit, statuses=statuses, term_diagnostics=details)
 
-    def _plain_fit(
+    def _with_covariance(
         self, equation: Equation, errors: Errors, meats: Sequence[Meat], n_obs: int
     ) -> Fit:
         position = [solution.equation for solution in self.solutions].index(equation)
@@ -129,10 +175,11 @@ class Solved:
         if dof - self.nested <= 0:
             return Fit.failed(terms, TOO_FEW_ROWS, n_obs, rows)
 
+        # The meats cover all solutions' coefficients, side by side.
         start = sum(len(s.coefficients) for s in self.solutions[:position])
         own = slice(start, start + len(terms))
         unexplained = max(float(solution.residual @ moments.cross @ solution.residual), 0.0)
-        diagnostics = self._explained(equation, unexplained) | {"residual_dof": dof}
+        diagnostics = self._r_squared(equation, unexplained) | {"residual_dof": dof}
         if errors == "iid":
             covariance = solution.bread * unexplained / dof
         elif errors == "robust":
@@ -141,6 +188,7 @@ class Solved:
             clusters = min(meat.units for meat in meats)
             if clusters < 2:
                 return Fit.failed(terms, TOO_FEW_CLUSTERS, n_obs, rows)
+            # With two ways, V₁ + V₂ - V₁₂, since pairs of rows that share both are counted twice.
             outer = sum(
                 sign * m.outer[own, own] for sign, m in zip((1, 1, -1), meats, strict=False)
             )
@@ -163,7 +211,7 @@ class Solved:
             self._standardised(equation, coefficients),
         )
 
-    def _explained(self, equation: Equation, unexplained: float) -> dict[str, float]:
+    def _r_squared(self, equation: Equation, unexplained: float) -> dict[str, float]:
         outcome = self.variables.index(equation.outcome)
         totals = {"r2": self.moments.spread[outcome]}
         if INTERCEPT not in equation.terms:
@@ -171,6 +219,7 @@ class Solved:
         return {name: float(1 - unexplained / total) for name, total in totals.items() if total > 0}
 
     def _standardised(self, equation: Equation, slopes: Floats) -> dict[str, dict[str, float]]:
+        """Each slope in standard deviations, taken before the fixed effects are removed."""
         spread = dict(zip(self.variables, self.moments.spread, strict=True))
         return {
             term: {"standardised": float(slope * np.sqrt(spread[term] / spread[equation.outcome]))}
@@ -179,15 +228,16 @@ class Solved:
         }
 
 
-def _strength(first_stage: Fit, instruments: Sequence[str]) -> dict[str, float]:
+def _first_stage_strength(first_stage: Fit, instruments: Sequence[str]) -> dict[str, float]:
     """The Wald F of the excluded instruments, under the same kind of errors as the main fit."""
     used = [i for i in range(len(instruments)) if first_stage.statuses[i] == OK]
     if not used:
         return {"first_stage_f": 0.0}
     slopes, covariance = first_stage.coefficients[used], first_stage.covariance[np.ix_(used, used)]
     errors = np.sqrt(np.diag(covariance))
-    if not errors.all():
+    if not errors.all():  # a perfect first stage has no finite F
         return {}
+    # In t ratios and correlations, so that the instruments' units do not affect the inverse.
     ratios = slopes / errors
     wald = ratios @ np.linalg.pinv(covariance / np.outer(errors, errors), hermitian=True) @ ratios
     single = {"first_stage_t": float(ratios[0])} if len(instruments) == 1 else {}

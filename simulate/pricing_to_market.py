@@ -13,7 +13,9 @@ Demand = Literal["a", "b", "c"]
 # Code, unit of quantity and elasticity of substitution. The super-elasticity is one.
 PRODUCTS = {"high": ("87032310", "u", 4.0), "low": ("72142000", "kg", 12.0)}
 _FIRST_YEAR = 2000
-_OBSERVED_SHARE = 0.2
+_OBSERVED_SHARE = 0.2  # the paper's entry cost leaves about a fifth active; we keep the top fifth
+_SD_RATE, _SD_COST, _SD_DEMAND = 0.02, 0.05, 0.2  # the paper's, for equations 10 to 12
+_PARETO_SHAPE = 5  # of productivity in equation 11
 
 
 def dataset(scale: float = 1, seed: int = 0) -> Dataset:
@@ -34,7 +36,7 @@ def economy(
     """The observed exports, with the shocks that an econometrician would not see, and the rates."""
     rng = np.random.default_rng(seed)
     fundamentals = rng.standard_normal(years)
-    log_rate = 0.02 * (  # equation 10
+    log_rate = _SD_RATE * (  # equation 10
         rng.random((destinations, 1)) * fundamentals + rng.standard_normal((destinations, years))
     )
     countries = np.array([f"D{index + 1:02}" for index in range(destinations)], dtype=object)
@@ -44,13 +46,15 @@ def economy(
     exports = []
     for differentiation, (product, unit, elasticity) in PRODUCTS.items():
         shock = rng.random((firms, 1, 1)) * fundamentals + rng.standard_normal((firms, 1, years))
-        log_cost = 0.05 * shock - np.log1p(rng.pareto(5, (firms, 1, 1)))  # equation 11
-        exposure = 0.2 * rng.random((firms, destinations, 1))
+        log_productivity = np.log1p(rng.pareto(_PARETO_SHAPE, (firms, 1, 1)))
+        log_cost = _SD_COST * shock - log_productivity  # equation 11
+        exposure = _SD_DEMAND * rng.random((firms, destinations, 1))
         varying = fundamentals + rng.standard_normal(shape)
         log_demand = exposure * (varying if demand == "c" else demand == "b")  # equation 12
         taste = np.exp(rng.standard_normal((firms, destinations, 1)))
 
         room = _room_below_choke_price(1 + log_rate + log_demand - log_cost, elasticity)
+        # The demand elasticity at that price is elasticity / room.
         price = np.exp(log_cost) * elasticity / (elasticity - room)
         quantity = taste * room**elasticity  # equation 9
         profit = (price - np.exp(log_cost)) * quantity

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from markuplake.udfs.pricing_to_market.block import USABLE, FirstPass
-from markuplake.udfs.pricing_to_market.markets import Markets, Places
-from markuplake.udfs.pricing_to_market.models import Models, solutions
-from markuplake.udfs.pricing_to_market.samples import Samples
+from markuplake.udfs.pricing_to_market.export_cells import Markets, Places, Stage
+from markuplake.udfs.pricing_to_market.first_pass import CELLS, COUNTS, FirstPass
+from markuplake.udfs.pricing_to_market.tpsfe import Equations, Samples, with_residuals
 from markuplake.udfs.shared.blocks import add_up
 from markuplake.udfs.shared.sample_flow import PASSED
 from markuplake.udfs.stats.regression import stream
@@ -61,27 +60,29 @@ def kernel_estimates(customs, rates, controls=(), split=None, cluster=None, bloc
     series = ["log_rate", *controls]
     values = np.log(rates[[name.removeprefix("log_") for name in series]].to_numpy().T)
     markets = Markets(list(names), country, year, np.ones(count), series, values)
-    places = Places(list(names), country, year, np.full(count, 3), np.arange(count))
+    places = Places(
+        list(names), country, year, np.full(count, Stage.HAS_CONTROLS), np.arange(count)
+    )
     samples = Samples(markets, [[split]] if split else [], cluster=cluster)
     first_pass = FirstPass(places, samples, {split: split} if split else {}, 0.0, describe=False)
 
     variety = customs.groupby(["firm_id", "product"]).ngroup()
     built = [
-        first_pass.build(pa.table(rows.assign(**{PASSED: USABLE})))
+        first_pass.run(pa.table(rows.assign(**{PASSED: Stage.POSITIVE.value})))
         for _, rows in customs.groupby(variety % blocks)
     ]
-    totals = add_up(pair for block in built for pair in block.sums)
-    sums = {key[1]: total for key, total in totals.items() if key[0] == "sample"}
-    models = Models(markets.variables, tuple(controls), tuple(controls), cluster)
-    solved = models.solve(sums)
-    withins = (pair for block in built for pair in samples.withins(block.parts["cells"]))
+    sums = add_up(pair for block in built for pair in block.sums if pair[0] != COUNTS)
+    equations = Equations(markets.variables, tuple(controls), tuple(controls), cluster, sums)
+    solved = equations.solve()
+    solutions = with_residuals(solved)
+    withins = (pair for block in built for pair in samples.withins(block.parts[CELLS]))
     if cluster:
-        (scores,) = stream.partial_cluster_scores(withins, solutions(solved))
+        (scores,) = stream.partial_cluster_scores(withins, solutions)
         totals = add_up(stream.cluster_meats(scores.rows))
     else:
-        totals = add_up(stream.row_meats(withins, solutions(solved)))
-    meats = {list(solutions(solved))[sample]: [meat] for (sample, _), meat in totals.items()}
-    return {(e.model, e.sample, e.term): e for e in models.estimates(sums, solved, meats)}
+        totals = add_up(stream.row_meats(withins, solutions))
+    meats = {list(solutions)[sample]: [meat] for (sample, _), meat in totals.items()}
+    return {(e.model, e.sample, e.term): e for e in equations.estimates(solved, meats)}
 
 
 def by_key(estimates):

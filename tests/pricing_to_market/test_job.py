@@ -1,9 +1,12 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pyfixest as pf
 import pytest
 
 from markuplake import MarkuplakeError, pricing_to_market
+from markuplake.schemas.jobs.pricing_to_market import PricingToMarketOptions
 from tests.pricing_to_market.panels import by_key, kernel_estimates, random_trade, with_effects
 
 TPSFE = ("tpsfe", "all", "log_rate")
@@ -295,3 +298,16 @@ def test_a_country_joins_the_eurozone_in_its_year_and_a_new_unit_starts_a_new_se
 def test_mistakes_name_their_cause_and_fix(fit, arguments, message):
     with pytest.raises(MarkuplakeError, match=message):
         fit(**arguments)
+
+
+def test_customs_with_no_rows_is_named(spark):
+    customs, rates = map(spark.createDataFrame, (CUSTOMS, RATES))
+    with pytest.raises(MarkuplakeError, match="customs has no rows"):
+        pricing_to_market(customs.limit(0), rates)
+
+
+def test_every_option_is_a_documented_keyword():
+    parameters = inspect.signature(pricing_to_market).parameters
+    keywords = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
+    assert keywords == ["preset", "seed", *PricingToMarketOptions.model_fields]
+    assert [name for name in parameters if f"{name}: " not in pricing_to_market.__doc__] == []

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.jobs.pricing_to_market.rates import canonical
+from markuplake.jobs.pricing_to_market.exchange_rates import canonical
 from markuplake.simulate.pricing_to_market import economy
-from markuplake.udfs.pricing_to_market.patterns import Patterns, price_changes
+from markuplake.udfs.pricing_to_market.export_cells import price_changes
+from markuplake.udfs.pricing_to_market.trade_patterns import Patterns
 from tests.pricing_to_market.panels import kernel_estimates, random_trade, with_effects
 
 UNCORRECTED = pf.ssc(k_adj=False, G_adj=False)
@@ -72,7 +73,7 @@ def test_clustered_errors_count_only_the_effects_that_cross_clusters(cluster, co
     assert ours.std_error == pytest.approx(expected.se().iloc[0] * np.sqrt(correction), rel=1e-7)
 
 
-def test_a_split_that_cuts_across_blocks_equals_a_run_on_its_rows_alone():
+def test_a_split_that_cuts_across_patterns_equals_a_run_on_its_rows_alone():
     customs = CUSTOMS.assign(part=np.random.default_rng(1).choice(["x", "y"], len(CUSTOMS)))
     customs.loc[customs["year"] < 2004, "part"] = "x"
     customs.loc[customs["year"] == 2007, "part"] = None

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from pyspark.sql import functions as F
 
-from markuplake.jobs.pricing_to_market.estimation import sample_columns
+from markuplake.jobs.pricing_to_market.paper_tables import sample_columns
 from markuplake.report.content import Figure, Grid, Section
 from markuplake.report.estimates import Estimates
 from markuplake.report.source import Source
-from markuplake.schemas.jobs.pricing_to_market.options import PricingToMarketOptions
+from markuplake.schemas.jobs.pricing_to_market import VARIETY, PricingToMarketOptions
 
 _ABOUT = (
     "How much an exporter raises its markup in a market whose currency appreciates. Comparing "
@@ -23,10 +23,8 @@ def section(source: Source) -> Section:
     splits = sample_columns(PricingToMarketOptions.resolve(source.options))
     identifying = panel.where("identifying")
     # A sample that identifies nothing has no number, and its status can be shown.
-    passed = source.samples(panel if identifying.isEmpty() else identifying, *splits).cells[
-        "sample"
-    ]
-    estimates = source.estimates(set(passed))
+    released = source.samples(panel if identifying.isEmpty() else identifying, *splits)
+    estimates = source.estimates(set(released.cells["sample"]))
     elasticities = {
         "Markup elasticity": ("tpsfe", "log_rate"),
         "Value-weighted": ("tpsfe_weighted", "log_rate"),
@@ -85,14 +83,14 @@ def _findings(estimates: Estimates) -> Iterator[str]:
 
 
 def _descriptives(source: Source) -> Iterator[Grid]:
-    """Recomputed from the panel, because the rules need each cell's firms."""
+    """Recomputed from the panel, because the disclosure rules need each cell's firms."""
     panel = source.table("pricing_to_market_panel")
     note = "From the estimation panel, after any exclusions and filter."
     served = F.count_distinct("country")
     band = F.when(served == 1, 1).when(served <= 5, 2).when(served <= 10, 6).otherwise(11)
     value = F.sum("value").alias("value")
     exporters = panel.groupBy("firm_id", "year").agg(band.alias("Destinations, from"), value)
-    lives = panel.groupBy("firm_id", "product", "general_trade", "unit").agg(
+    lives = panel.groupBy(*VARIETY).agg(
         F.count_distinct("year").alias("Years exporting"),
         F.count_distinct("pattern").alias("Distinct patterns"),
         value,

@@ -1,6 +1,6 @@
 """The sums behind the classification and the paper's Tables 1, 3 and 4.
 
-A block holds whole firm-products. What is counted by firm goes on to blocks of whole firms.
+A block holds whole varieties. What is counted by firm goes on to blocks of whole firms.
 """
 
 from collections.abc import Iterator
@@ -10,22 +10,24 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...schemas.jobs.pricing_to_market import CLASSIFICATION, PANEL
+from ...schemas.table import ddl
 from ..shared.blocks import Pairs, Tables
 from ..shared.grouping import Codes, Runs, combine, order_by
-from .markets import Places
-from .patterns import pattern_codes
-from .records import Coded, Records
-
-CLASSES_DDL = (
-    "product string, unit string, differentiation string, rauch string, n_obs bigint, value double"
-)
-BANDS = {"1": 1, "2-5": 5, "6-10": 10, "11+": np.inf}
+from .export_cells import Coded, Places, Records
+from .trade_patterns import pattern_codes
 
 _CLASSES = ("differentiation", "rauch")
+_PRODUCT_KEYS = ("product", "unit", *_CLASSES)
+PRODUCTS_DDL = ddl(
+    [*map(PANEL.column, _PRODUCT_KEYS), *map(CLASSIFICATION.column, ("n_obs", "value"))]
+)
+_BANDS = {"1": 1, "2-5": 5, "6-10": 10, "11+": np.inf}  # of Table 4, by their most destinations
 
 
-def describe(records: Records, places: Places) -> tuple[pa.Table, dict[str, pa.Table]]:
-    """Rows of `CLASSES_DDL`, and the tables that `firm_sums` reads."""
+def count_exports(records: Records, places: Places) -> tuple[pa.Table, dict[str, pa.Table]]:
+    """Rows of `PRODUCTS_DDL`, and the tables that `firm_sums` reads."""
+    # An observation is a variety in a place, before any currency union is merged.
     sales = Runs(records.varieties.of_row, records.place)
     variety, place = records.varieties.of_row[sales.starts], records.place[sales.starts]
     value = sales.sum(records.value)
@@ -33,6 +35,7 @@ def describe(records: Records, places: Places) -> tuple[pa.Table, dict[str, pa.T
     of_year = variety[years.starts]
     firm = records.firm_keys[records.firm]
 
+    # Table 3 and the classification: a variety's year has a class if all its records agree.
     starts = sales.starts[years.starts]
     classes = {name: _agreed(records.labels.get(name), starts) for name in _CLASSES}
     kinds = Runs(of_year, *(codes for codes, _ in classes.values()))
@@ -46,6 +49,7 @@ def describe(records: Records, places: Places) -> tuple[pa.Table, dict[str, pa.T
         "value": kinds.sum(years.sum(value)),
     }
 
+    # Table 1. Patterns are numbered in order, so a variety's count is the rise in the highest code.
     lives = Runs(of_year)
     pattern = pattern_codes(variety, years, places.country.take(place))
     histories = {
@@ -60,6 +64,20 @@ def describe(records: Records, places: Places) -> tuple[pa.Table, dict[str, pa.T
         "sales": pa.table({"firm": firm[variety], "place": place.astype(np.int32), "value": value}),
     }
     return _by_product(described, totals), by_firm
+
+
+def firm_sums(tables: Tables, places: Places) -> Pairs:
+    """By a table's name and keys: its firms, then its other counts."""
+    if "classes" in tables:
+        yield from _count("rauch", tables["classes"], ["rauch", "differentiation"])
+    if "histories" in tables:
+        rows = tables["histories"]
+        rows = rows.append_column("firm_products", pa.repeat(1, rows.num_rows))
+        yield from _count("patterns", rows, ["years_exported", "unique_patterns"])
+    if "sales" in tables:
+        yield from _count(
+            "destinations", _destinations_served(tables["sales"], places), ["year", "destinations"]
+        )
 
 
 def _unknown(rows: int) -> Coded:
@@ -78,7 +96,7 @@ def _agreed(label: Coded | None, starts: Codes) -> Coded:
 
 
 def _by_product(described: dict[str, Coded], totals: dict[str, np.ndarray]) -> pa.Table:
-    columns = [described[name] for name in ("product", "unit", *_CLASSES)]
+    columns = [described[name] for name in _PRODUCT_KEYS]
     _, first, group = np.unique(
         combine(*(codes for codes, _ in columns)), return_index=True, return_inverse=True
     )
@@ -87,24 +105,12 @@ def _by_product(described: dict[str, Coded], totals: dict[str, np.ndarray]) -> p
             *(names.take(codes[first]) for codes, names in columns),
             *(np.bincount(group, total).astype(total.dtype) for total in totals.values()),
         ],
-        ["product", "unit", *_CLASSES, *totals],
+        [*_PRODUCT_KEYS, *totals],
     )
 
 
-def firm_sums(tables: Tables, places: Places) -> Pairs:
-    """By a table's name and keys: its firms, then its other counts."""
-    if "classes" in tables:
-        yield from _count("rauch", tables["classes"], ["rauch", "differentiation"])
-    if "histories" in tables:
-        rows = tables["histories"]
-        rows = rows.append_column("firm_products", pa.repeat(1, rows.num_rows))
-        yield from _count("patterns", rows, ["years_exported", "unique_patterns"])
-    if "sales" in tables:
-        yield from _count("destinations", _reach(tables["sales"], places), ["year", "destinations"])
-
-
-def _reach(sales: pa.Table, places: Places) -> pa.Table:
-    """One row a firm and year."""
+def _destinations_served(sales: pa.Table, places: Places) -> pa.Table:
+    """For Table 4, one row a firm and year."""
     firm, place = pd.factorize(sales["firm"].to_numpy())[0], sales["place"].to_numpy()
     order = order_by(firm, place)
     firm, place = firm.take(order), place.take(order)
@@ -115,7 +121,7 @@ def _reach(sales: pa.Table, places: Places) -> pa.Table:
         {
             "firm": firm[years.starts],
             "year": year[years.starts],
-            "destinations": pa.array([*BANDS]).take(np.searchsorted([*BANDS.values()], served)),
+            "destinations": pa.array([*_BANDS]).take(np.searchsorted([*_BANDS.values()], served)),
             "n_obs": years.sizes,
             "value": years.sum(sales["value"].to_numpy().take(order)),
         }

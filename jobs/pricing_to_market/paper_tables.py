@@ -1,0 +1,142 @@
+"""What the paper reports beside TPSFE: other estimators, and descriptions of the exports."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from pyspark.sql import Column, DataFrame, Window, WindowSpec
+from pyspark.sql import functions as F
+
+from ...schemas.estimates import POOLED, Estimate
+from ...schemas.jobs.pricing_to_market import (
+    CLASSIFICATION,
+    COMPARISONS_UP_TO_ROWS,
+    DESTINATIONS,
+    JOB,
+    PATTERNS,
+    RAUCH,
+    VARIETY,
+    PricingToMarketOptions,
+)
+from ...schemas.table import quote
+from ...udfs.pricing_to_market.export_cells import PRICE, RATE
+from ...udfs.pricing_to_market.export_counts import PRODUCTS_DDL
+from ...udfs.shared.blocks import add_up
+from ...udfs.stats.regression import Regression
+from ..shared.blocks import Blocks
+from ..shared.context import Context
+from ..shared.frames import col, conform, from_rows
+from ..shared.regression import regress
+from .export_classes import hs6
+
+# In the paper's notation f is the firm, i the product, d the destination and t the year.
+_IN_LEVELS = {
+    "ols": "",
+    "d+t": "| country + year",
+    "fid+t": "| _variety^country + year",
+    "fit+d": "| _variety^year + country",
+}
+_IN_DIFFERENCES = {"s_difference": "", "s_difference+t": "| year"}
+_CLUSTERS = {"destination_year": "country^year", "destination": "country", "firm": "firm_id"}
+
+# Each table, the number of its keys within which shares add to one, and what they are shares of.
+_SHARES = [
+    (RAUCH, 0, {"obs_share": "n_obs", "value_share": "value"}),
+    (PATTERNS, 1, {"share": "firm_products"}),
+    (DESTINATIONS, 1, {"firm_share": "n_firms", "value_share": "value", "obs_share": "n_obs"}),
+]
+
+log = logging.getLogger("markuplake")
+
+
+def other_estimators(
+    panel: DataFrame,
+    controls: Sequence[str],
+    options: PricingToMarketOptions,
+    size: int,
+    context: Context,
+) -> list[Estimate]:
+    """The columns of Tables 12 and 13, for every sample. `size` is the panel's rows."""
+    small = size <= COMPARISONS_UP_TO_ROWS
+    if options.comparisons is None and not small:
+        log.info("The panel is large, so the comparison estimators need `comparisons: true`")
+    if not (small if options.comparisons is None else options.comparisons):
+        return []
+    context.progress("Running the comparison estimators")
+    terms = [RATE, *controls]
+    levels = panel.withColumn("_variety", F.xxhash64(*VARIETY))
+    # An s-difference spans the years since the price was last seen, so this lag is by row.
+    spell = Window.partitionBy("_variety", "country").orderBy("year")
+    changes = levels.withColumns({n: col(n) - F.lag(col(n)).over(spell) for n in (PRICE, *terms)})
+    samples = F.array(F.lit(POOLED), *sample_columns(options))
+    cluster = [_CLUSTERS[options.cluster]] if options.cluster else []
+
+    def fit(model: str, frame: DataFrame, effects: str) -> list[Estimate]:
+        formula = f"{PRICE} ~ {' + '.join(map(quote, terms))} {effects}"
+        fits = regress(frame, Regression.parse(formula, cluster=cluster), context, samples)
+        return [row for sample, result in fits.items() for row in result.estimates(model, sample)]
+
+    # On a small panel each regression is a few short jobs, mostly waiting.
+    with ThreadPoolExecutor(3 if small else 1) as pool:
+        started = [
+            pool.submit(fit, model, frame, effects)
+            for frame, models in ((levels, _IN_LEVELS), (changes, _IN_DIFFERENCES))
+            for model, effects in models.items()
+        ]
+    return [row for result in started for row in result.result()]
+
+
+def sample_columns(options: PricingToMarketOptions) -> list[Column]:
+    """For each split, the name of a row's sample, as in `size=large`; null if it is in none."""
+    period = F.lit(None).cast("string")
+    for start, end in options.periods:
+        period = F.when(F.col("year").between(start, end), f"{start}-{end}").otherwise(period)
+    columns = []
+    for split in options.all_splits:
+        parts = []
+        for index, name in enumerate(split):
+            value = period if name == "period" else col(name).cast("string")
+            parts += [F.lit(f"{', ' if index else ''}{name}="), value]
+        columns.append(F.concat(*parts))
+    return columns
+
+
+def descriptive_tables(products: Blocks, firm_sums: Mapping[Any, Any]) -> dict[str, DataFrame]:
+    """The classification and Tables 1, 3 and 4, by their names in the result.
+
+    As in the paper, they cover all exports, before exclusions, currency unions and the filter.
+    """
+    classes = products.map(lambda table: table, PRODUCTS_DDL)
+    tables = {"classification": conform(_classification(classes), CLASSIFICATION)}
+    for table, within, shares in _SHARES:
+        name = table.name.removeprefix(f"{JOB}_")
+        cells = {key[1:]: sums for key, sums in firm_sums.items() if key[0] == name}
+        totals = add_up((key[:within], sums) for key, sums in cells.items())
+        rows = (
+            dict(zip(table.keys, key, strict=True))
+            | sums.to_dict()
+            | {share: sums[of] / totals[key[:within]][of] for share, of in shares.items()}
+            for key, sums in cells.items()
+        )
+        tables[name] = from_rows(classes.sparkSession, table, rows)
+    return tables
+
+
+def _classification(classes: DataFrame) -> DataFrame:
+    products = classes.groupBy("product").agg(
+        F.sort_array(F.collect_set("unit")).alias("units"),
+        *(_agreed(name).alias(name) for name in ("differentiation", "rauch")),
+        *(F.sum(name).alias(name) for name in ("n_obs", "value")),
+    )
+    rolled_up = _agreed("differentiation", Window.partitionBy("hs6"))
+    return products.withColumn("hs6", hs6(F.col("product"))).withColumn(
+        "hs6_differentiation", F.when(F.col("hs6").isNotNull(), rolled_up)
+    )
+
+
+def _agreed(name: str, window: WindowSpec | None = None) -> Column:
+    """The group's one value of a column; null if rows differ or any is null."""
+    filled = F.coalesce(name, F.lit(""))
+    low, high = (end.over(window) if window else end for end in (F.min(filled), F.max(filled)))
+    return F.when((low == high) & (low != ""), low)

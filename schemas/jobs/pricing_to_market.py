@@ -1,0 +1,278 @@
+"""Pricing to market (Corsetti, Crowley, Han and Song): options, tables and declaration."""
+
+import re
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..estimates import estimates_table
+from ..job import JobSpec, Reads
+from ..options import Code, JobOptions
+from ..table import Column, Table
+
+JOB = "pricing_to_market"
+VARIETY = ("firm_id", "product", "general_trade", "unit")
+"""What the paper calls a firm-product."""
+CLASSES = ("differentiation", "rauch", "bec", "ownership", "size")
+"""The paper's splits (Tables 5 to 8 and 10), which the panel has columns for even if unknown."""
+PANEL_DIMENSIONS = ("product", "country", "general_trade", "unit")
+"""Columns of the panel that it always has, and that can split it."""
+COMPARISONS_UP_TO_ROWS = 500_000
+"""Up to this size the shared regression fits a sample inside one task, which is quick."""
+
+
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+def _as_range(value: object) -> object:
+    if isinstance(value, list | tuple):
+        return value
+    if years := re.fullmatch(r"(\d{4})(?:\s*[-–]\s*(\d{4}))?", str(value)):
+        return years[1], years[2] or years[1]
+    raise ValueError(f"should be a range of years such as 2006-2014, but is {value!r}")
+
+
+Split = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
+YearRange = Annotated[tuple[int, int], BeforeValidator(_as_range)]
+
+
+class PricingToMarketOptions(JobOptions):
+    # Footnotes 5 and 29 give the destinations, 28 the filter, and 14 the controls.
+    paper: ClassVar[Mapping[str, Any]] = {
+        "exclude_countries": ["US", "HK"],
+        "eurozone": "fixed_17",
+        "price_change_filter": 0.05,
+        "macro_demand_controls": True,
+    }
+
+    controls: list[str] = Field(
+        [], description="Columns of `exchange_rates` to control for; cpi and real_gdp enter in logs"
+    )
+    macro_demand_controls: bool = Field(
+        False,
+        description="With no `controls`, put whichever of cpi, real_gdp and import_share "
+        "`exchange_rates` has into the demand equations (4 to 6) only",
+    )
+    exclude_countries: list[Code] = Field([], description="Destinations to leave out")
+    missing_rates: Literal["error", "drop"] = Field(
+        "error", description="What to do about a destination that has no rate in any of its years"
+    )
+    eurozone: Literal["separate", "by_entry_year", "fixed_17"] = Field(
+        "separate",
+        description="Merge the euro's users into the destination `eurozone`: each from the year "
+        "it joined, or the 17 members of 2011 from 1999",
+    )
+    currency_unions: dict[Code, list[Code]] = Field(
+        {}, description="Further destinations to merge: each union's name, and its members"
+    )
+    rate_direction: Literal["exporter_per_destination", "destination_per_exporter"] = Field(
+        "exporter_per_destination", description="How `exchange_rates.rate` is quoted"
+    )
+    home_country: Code | None = Field(
+        None,
+        description="The exporting country, if rates are quoted against a third currency such as "
+        "the dollar. Its own row of `exchange_rates` then gives the cross rates",
+    )
+    value_currency: Code | None = Field(
+        None,
+        description="The country whose currency `customs.value` is in, such as US; the "
+        "exporter's if unset",
+    )
+    general_trade_flag: bool = Field(
+        True,
+        description="Where `customs` has `trade_mode`, treat a product sold in general trade and "
+        "otherwise as two",
+    )
+    general_trade_modes: list[Code] = Field(
+        ["一般贸易", "general", "general trade"],
+        description="The values of `trade_mode` that mean general trade",
+    )
+    price_change_filter: float = Field(
+        0.0,
+        ge=0,
+        description="Keep a price only if its log differs by this much from the last one kept; "
+        "0 keeps all",
+    )
+    unit_classes: dict[Code, Literal["high", "low"]] = Field(
+        {}, description="The differentiation of units, beyond or against the built-in ones"
+    )
+    splits: list[Split] = Field(
+        [],
+        description="Subsamples: period, differentiation, ownership, size, bec, rauch, or any "
+        "column of `customs` or `products`. A list, such as `[period, size]`, crosses them",
+    )
+    periods: list[YearRange] = Field(
+        [], description="The ranges of the split `period`, such as `[2000-2005, 2006-2014]`"
+    )
+    cluster: Literal["destination_year", "destination", "firm"] | None = Field(
+        None, description="Cluster the errors; robust errors if unset"
+    )
+    comparisons: bool | None = Field(
+        None,
+        description="Also run the estimators of the paper's Table 12. If unset, they run on "
+        f"panels of up to {COMPARISONS_UP_TO_ROWS:,} rows",
+    )
+    descriptives: bool = Field(
+        True, description="Also write the classification and the paper's Tables 1, 3 and 4"
+    )
+
+    @property
+    def all_splits(self) -> list[tuple[str, ...]]:
+        """The splits without repeats. Giving `periods` is asking for that split."""
+        splits = [tuple(dict.fromkeys(split)) for split in self.splits]
+        if self.periods and not any("period" in split for split in splits):
+            splits.append(("period",))
+        return list(dict.fromkeys(splits))
+
+    @property
+    def dimensions(self) -> list[str]:
+        return list(dict.fromkeys(name for split in self.all_splits for name in split))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if "period" in self.dimensions and not self.periods:
+            raise ValueError("splits names period, so add periods, such as [2000-2005, 2006-2014]")
+        # The half lets a period be one year long, but not share its last year with the next.
+        years = [year for start, end in sorted(self.periods) for year in (start, end + 0.5)]
+        if any(earlier >= later for earlier, later in pairwise(years)):
+            raise ValueError("periods should each run forwards, and should not overlap")
+        for name in self.dimensions:
+            if name in PANEL.names and name not in (*PANEL_DIMENSIONS, *CLASSES):
+                raise ValueError(f"splits names {name}, which cannot define a subsample")
+        for name in self.controls:
+            if name in (*PANEL.names, *self.dimensions, "rate") or self.controls.count(name) > 1:
+                raise ValueError(f"controls names {name}, which is in use. Remove or rename it")
+        return self
+
+
+_DIFFERENTIATION = Column("differentiation", "string", "high or low; null if unclassified")
+_RAUCH = Column("rauch", "string", "Rauch's class; null if unclassified")
+_VALUE = Column("value", "double", "Value, in the currency of customs")
+_VALUE_SHARE = Column("value_share", "double", "Share of value")
+_OBSERVATIONS = Column("n_obs", "bigint", "Firm-product-country-years")
+
+
+def with_demeanings(name: str, comment: str = "") -> tuple[Column, ...]:
+    """The panel's three columns for one variable."""
+    return (
+        Column(name, "double", comment),
+        Column(f"{name}_within", "double", "Less its mean over the year's destinations (eq. 1)"),
+        Column(f"{name}_demeaned", "double", "Then less its mean over the pattern's years (eq. 2)"),
+    )
+
+
+ESTIMATES = estimates_table(JOB, "Elasticities of markups to exchange rates, and of demand")
+PANEL = Table(
+    f"{JOB}_panel",
+    "The estimation sample: exports by firm, product, destination and year",
+    (
+        Column("firm_id", "string", "The exporter"),
+        Column("product", "string", "The product code"),
+        Column("general_trade", "boolean", "Whether sold in general trade; null if not told apart"),
+        Column("unit", "string", "Unit of quantity; a change of unit starts a new firm-product"),
+        Column("country", "string", "The destination, or its currency union"),
+        Column("year", "int", "Calendar year"),
+        Column("value", "double", "Value, in the exporter's currency"),
+        Column("quantity", "double", "Quantity"),
+        *with_demeanings("log_price", "Log unit value, in the exporter's currency"),
+        *with_demeanings("log_quantity", "Log quantity"),
+        *with_demeanings(
+            "log_rate", "Log of the exporter's currency per unit of the destination's"
+        ),
+        Column("pattern", "string", "The firm-product's destinations in the year, as in DE-FR-IT"),
+        Column("n_destinations", "int", "Destinations in the pattern"),
+        Column("n_years", "int", "Years in which the firm-product has this pattern"),
+        Column("identifying", "boolean", "Whether the pattern has two destinations and two years"),
+        Column("destination_share", "double", "Share of the value of the year's pattern"),
+        Column("weight", "double", "The firm-product's value over all destinations and years"),
+        _DIFFERENTIATION,
+        _RAUCH,
+        Column("bec", "string", "End use by the Broad Economic Categories"),
+        Column("ownership", "string", "state, foreign_invested, private, other, or as given"),
+        Column("size", "string", "small, medium or large; null unless a split uses it"),
+    ),
+    keys=(*VARIETY, "country", "year"),
+    extra_columns="A control, with its two demeanings, or a column that a split uses",
+)
+CLASSIFICATION = Table(
+    f"{JOB}_classification",
+    "Each product's degree of differentiation",
+    (
+        Column("product", "string", "The product code"),
+        Column("units", "array<string>", "The units in which it is reported"),
+        Column(
+            "differentiation", "string", "high or low; null if a unit is unknown or they differ"
+        ),
+        Column("hs6", "string", "Its first six digits"),
+        Column(
+            "hs6_differentiation", "string", "The class of all products under hs6, if they agree"
+        ),
+        _RAUCH,
+        _OBSERVATIONS,
+        _VALUE,
+    ),
+    keys=("product",),
+)
+RAUCH = Table(
+    f"{JOB}_rauch",
+    "Exports by Rauch's class and degree of differentiation (the paper's Table 3)",
+    (
+        _RAUCH,
+        _DIFFERENTIATION,
+        Column("n_firms", "bigint", "Exporters"),
+        _OBSERVATIONS,
+        Column("obs_share", "double", "Share of firm-product-country-years"),
+        _VALUE,
+        _VALUE_SHARE,
+    ),
+    keys=("rauch", "differentiation"),
+)
+PATTERNS = Table(
+    f"{JOB}_patterns",
+    "Firm-products by years of exporting and distinct trade patterns (the paper's Table 1)",
+    (
+        Column("years_exported", "int", "Years with exports; at least two"),
+        Column("unique_patterns", "int", "Distinct sets of destinations in those years"),
+        Column("n_firms", "bigint", "Exporters"),
+        Column("firm_products", "bigint", "Firm-products"),
+        Column("share", "double", "Share of the firm-products with that many years"),
+    ),
+    keys=("years_exported", "unique_patterns"),
+)
+DESTINATIONS = Table(
+    f"{JOB}_destinations",
+    "Exporters by number of destinations (the paper's Table 4)",
+    (
+        Column("year", "int", "Calendar year"),
+        Column("destinations", "string", "1, 2-5, 6-10 or 11+"),
+        Column("n_firms", "bigint", "Exporters"),
+        Column("firm_share", "double", "Share of the year's exporters"),
+        _VALUE,
+        Column("value_share", "double", "Share of the year's value"),
+        _OBSERVATIONS,
+        Column("obs_share", "double", "Share of the year's firm-product-countries"),
+    ),
+    keys=("year", "destinations"),
+)
+
+
+def _reads(options: PricingToMarketOptions) -> Reads:
+    ownership = ["ownership"] if "ownership" in options.dimensions else []
+    required = {
+        "customs": ["value", "quantity", *ownership],
+        "exchange_rates": ["rate", *options.controls],
+    }
+    return Reads(required, optional=["products"])
+
+
+SPEC = JobSpec(
+    name=JOB,
+    summary="Markup elasticities to exchange rates",
+    options=PricingToMarketOptions,
+    reads=_reads,
+    tables=(ESTIMATES, PANEL, CLASSIFICATION, RAUCH, PATTERNS, DESTINATIONS),
+    headline={"tpsfe": ["log_rate"], "cmde": ["log_price"], "naive": ["log_price"]},
+)

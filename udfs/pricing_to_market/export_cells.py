@@ -1,0 +1,238 @@
+"""From export records to cells: a variety's sales to one destination in one year.
+
+A *place* is a country and year as customs writes them. A *market* is a destination and year, where
+the members of a currency union are one destination. There are a few thousand of each, which every
+task is sent whole, so that no row is joined to its exchange rate.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...schemas.errors import InputError
+from ...schemas.jobs.pricing_to_market import VARIETY
+from ..shared.grouping import Codes, Flags, Floats, Ints, Runs, combine, encode, hashes, order_by
+
+PRICE, QUANTITY, RATE = "log_price", "log_quantity", "log_rate"
+
+_SLICE_ROWS = 50_000  # few enough for a kernel's temporary arrays to stay in the processor's cache
+_ROUNDING = 1e-12  # so that a change of exactly the threshold is kept, however its logs round
+
+Coded = tuple[Codes, pa.Array]
+"""Codes, and the values that they stand for."""
+
+
+class Stage(IntEnum):
+    """The last rule of `sample_flow` that a record passes. They apply in this order."""
+
+    READ = 0
+    HAS_KEYS = 1
+    IS_EXPORT = 2
+    POSITIVE = 3
+    NOT_EXCLUDED = 4
+    HAS_RATE = 5
+    HAS_CONTROLS = 6
+    PRICE_CHANGED = 7
+    IDENTIFYING = 8
+
+
+@dataclass(frozen=True)
+class Markets:
+    """The series of each market. Markets are in order of year, then of name."""
+
+    names: Sequence[str]
+    """The destinations' names, in order."""
+    destination: Ints
+    year: Ints
+    to_exporter_currency: Floats
+    series: Sequence[str]
+    """The log rate, then the controls."""
+    values: Floats
+    """One row for each series."""
+
+    @property
+    def variables(self) -> list[str]:
+        return [PRICE, QUANTITY, *self.series]
+
+
+@dataclass(frozen=True)
+class Places:
+    """Each place, in order of year and then of market."""
+
+    countries: Sequence[str]
+    country: Ints
+    year: Ints
+    stage: Ints
+    """The `Stage` that a positive export to the place reaches, at most `HAS_CONTROLS`."""
+    market: Ints
+    """-1 unless it reaches that."""
+
+    def find(self, country: pa.ChunkedArray, year: pa.ChunkedArray) -> Ints:
+        """Each row's place, from a grid with a spare row and column for what was not seen."""
+        years, column = np.unique(self.year, return_inverse=True)
+        grid = np.full((len(self.countries) + 1, len(years) + 1), -1)
+        grid[self.country, column] = np.arange(len(column))
+        row, column = (
+            pc.index_in(given, pa.array(known, given.type)).fill_null(len(known)).to_numpy()
+            for given, known in ((country, self.countries), (year, years))
+        )
+        found = grid.take(row * np.int64(grid.shape[1]) + column)
+        if found.min(initial=0) < 0:
+            raise InputError(
+                "customs gave different rows when it was read a second time. Save it to a table "
+                "first, if it is a random sample or is still being written."
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class Records:
+    """A block's exports with a positive value and quantity, in order of variety and place."""
+
+    varieties: Runs
+    keys: Mapping[str, Coded]
+    """Those columns of `VARIETY` that the data have, with an entry for each variety."""
+    firm_keys: Ints
+    """For each code of firm_id, a key that is the same in all blocks."""
+    place: Ints
+    value: Floats
+    quantity: Floats
+    labels: Mapping[str, Coded]
+
+    @classmethod
+    def of(cls, rows: pa.Table, places: Places, labels: Mapping[str, str]) -> "Records":
+        """`labels` gives the column of `rows` that holds each label."""
+        keys = {name: encode(rows[name]) for name in VARIETY if name in rows.column_names}
+        variety = combine(*(codes for codes, _ in keys.values()))
+        place = places.find(rows["country"], rows["year"])
+        order = order_by(variety, place)
+        varieties = Runs(variety.take(order))
+        heads = order[varieties.starts]
+        coded = {name: encode(rows[column]) for name, column in labels.items()}
+        return cls(
+            varieties,
+            {name: (codes[heads], names) for name, (codes, names) in keys.items()},
+            hashes(keys["firm_id"][1]),
+            place.take(order),
+            rows["value"].to_numpy().take(order),
+            rows["quantity"].to_numpy().take(order),
+            {name: (codes.take(order), names) for name, (codes, names) in coded.items()},
+        )
+
+    @property
+    def firm(self) -> Codes:
+        """By variety."""
+        return self.keys["firm_id"][0]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The panel, in the compact form in which it is kept. In order of variety and market."""
+
+    keys: Mapping[str, Coded]
+    """By variety, as are `firm_key` and `weight`."""
+    firm_key: Ints
+    weight: Floats
+    """The variety's value over all destinations and years (the note to Table 7)."""
+    variety: Codes
+    market: Codes
+    value: Floats
+    """In the exporter's currency."""
+    quantity: Floats
+    labels: Mapping[str, Coded]
+
+    def __len__(self) -> int:
+        return len(self.variety)
+
+    def __getitem__(self, rows: slice | Flags | Codes) -> "Cells":
+        return replace(
+            self,
+            variety=self.variety[rows],
+            market=self.market[rows],
+            value=self.value[rows],
+            quantity=self.quantity[rows],
+            labels={name: (codes[rows], names) for name, (codes, names) in self.labels.items()},
+        )
+
+    def slices(self) -> Iterator["Cells"]:
+        """Runs of whole varieties."""
+        edges = np.unique(np.searchsorted(self.variety, self.variety[::_SLICE_ROWS]))
+        for start, end in zip(edges, [*edges[1:], len(self)], strict=False):
+            yield self[start:end]
+
+    def levels(self, markets: Markets) -> Floats:
+        """One row for each of `markets.variables`."""
+        levels = np.empty((len(markets.variables), len(self)))
+        np.log(self.value / self.quantity, out=levels[0])
+        np.log(self.quantity, out=levels[1])
+        levels[2:] = markets.values.take(self.market, axis=1)
+        return levels
+
+    def coded(self, name: str) -> Coded | None:
+        """A label or a column of the variety, by cell; None if the data lack it."""
+        if name in self.keys:
+            codes, names = self.keys[name]
+            return codes.take(self.variety), names
+        return self.labels.get(name)
+
+
+def sum_to_cells(
+    records: Records, places: Places, markets: Markets, threshold: float
+) -> tuple[Cells, Flags]:
+    """The cells of the records that have a market, and whether the price filter keeps each."""
+    market = places.market.take(records.place)
+    rows = slice(None) if market.min(initial=0) >= 0 else np.flatnonzero(market >= 0)
+    market, variety = market[rows], records.varieties.of_row[rows]
+    reported, quantity = records.value[rows], records.quantity[rows]
+    labels = {name: (codes[rows], names) for name, (codes, names) in records.labels.items()}
+
+    cells = Runs(variety, market)
+    if len(cells) < len(market):
+        heads = cells.starts
+        if any((codes != codes[heads][cells.of_row]).any() for codes, _ in labels.values()):
+            # A label that differs between a cell's records is that of the largest.
+            ties = [codes for codes, _ in reversed(list(labels.values()))]
+            heads = np.lexsort([*ties, quantity, -reported, cells.of_row])[heads]
+        labels = {name: (codes[heads], names) for name, (codes, names) in labels.items()}
+        market, variety = market[heads], variety[heads]
+        reported, quantity = cells.sum(reported), cells.sum(quantity)
+
+    kept = np.ones(len(market), dtype=bool)
+    if threshold and len(market):
+        # Before conversion, since the paper filters on prices in dollars (footnote 28).
+        log_price = np.log(reported / quantity)
+        kept = price_changes(variety, markets.destination[market], log_price, threshold)
+    value = reported * markets.to_exporter_currency.take(market)
+    summed = Cells(
+        records.keys,
+        records.firm_keys[records.firm],
+        np.bincount(variety, value, len(records.varieties)).astype(float),
+        variety.astype(np.int32),
+        market.astype(np.min_scalar_type(len(markets.year))),
+        value,
+        quantity,
+        labels,
+    )
+    return summed, kept
+
+
+def price_changes(variety: Codes, destination: Ints, log_price: Floats, threshold: float) -> Flags:
+    """Keeps a destination's first price, then each that is `threshold` from the last one kept.
+
+    A variety's rows must be in order of year.
+    """
+    series = pd.factorize(combine(variety, destination))[0]
+    turn = pd.Series(series).groupby(series).cumcount().to_numpy()
+    last_kept = np.full(series.max() + 1, np.inf)
+    kept = np.zeros(len(series), dtype=bool)
+    # Each choice depends on the one before, so the loop is over turns, for all series at once.
+    for step in range(turn.max() + 1):
+        rows = np.flatnonzero(turn == step)
+        rows = rows[np.abs(log_price[rows] - last_kept[series[rows]]) >= threshold - _ROUNDING]
+        kept[rows], last_kept[series[rows]] = True, log_price[rows]
+    return kept

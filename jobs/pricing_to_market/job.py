@@ -124,7 +124,7 @@ def _run_first_pass(
     """The cells with the samples' sums, the counts by product, and the totals that count firms."""
     # Rows that lack a key could be too many for a task, so their values spread them.
     keyless = F.when(F.col(PASSED) == Stage.READ.value, F.col("value"))
-    by = ["firm_id", "product", keyless]
+    by = [F.col("firm_id"), F.col("product"), keyless]
     varieties = context.group(exports, by, rows=rows, what="One firm's product")
     kept = varieties.cache(kernel.run, first_pass.CELLS, first_pass.PRODUCTS, first_pass.FIRMS)
     # Without the descriptive tables, a block sends only a row or two a firm. A tenth is a guess.

@@ -1,5 +1,131 @@
 """Nested CES demand with multiproduct firms (Hottman, Redding and Weinstein, 2016)."""
 
-from .job import NestedCesResult, nested_ces, run
+from collections.abc import Mapping
+from typing import Any, Literal, Never
+
+from pyspark.sql import DataFrame
+
+from ...schemas.errors import InputError
+from ...schemas.jobs.nested_ces import SPEC, NestedCesOptions
+from ...schemas.options import DEFAULT
+from ..shared.context import Context
+from .job import NestedCesResult, run
 
 __all__ = ["NestedCesResult", "nested_ces", "run"]
+
+
+def nested_ces(
+    sales: DataFrame | None = None,
+    *,
+    customs: DataFrame | None = None,
+    products: DataFrame | None = None,
+    preset: str = "recommended",
+    seed: int = 0,
+    source: Literal["sales", "customs"] = DEFAULT,
+    group_digits: int | None = DEFAULT,
+    frequency: Literal["year", "quarter", "month"] | None = DEFAULT,
+    lag: int = DEFAULT,
+    within_brand: bool = DEFAULT,
+    weight_by_buyers: bool = DEFAULT,
+    leave_out: Literal["neighbours", "row", "none"] = DEFAULT,
+    reference_product: Literal["log_sales", "sales"] = DEFAULT,
+    reference_firm: Literal["mean", "largest"] = DEFAULT,
+    sigma_product: float | Mapping[Any, float] | None = DEFAULT,
+    sigma_firm: float | Mapping[Any, float] | None = DEFAULT,
+    delta: float | Mapping[Any, float] | None = DEFAULT,
+    conduct: Literal["bertrand", "cournot"] = DEFAULT,
+    large_share: float = DEFAULT,
+    **unknown: Never,
+) -> NestedCesResult:
+    """Elasticities, markups and the sources of firm size, from prices and sales alone.
+
+    Within a product group, consumers substitute between firms with the elasticity `sigma_firm`, and
+    between one firm's products with `sigma_product`. Marginal cost rises with output at the
+    elasticity `delta`. A firm that sets prices and has the share S of its group charges, on all of
+    its products (the paper's equations 7 and 8),
+
+        price / marginal cost = 1 + 1 / ((sigma_firm - 1) * (1 - S)).
+
+    `sigma_product` and `delta` are estimated by GMM, assuming that shocks to a product's demand and
+    cost are uncorrelated once differenced over time and against the firm's largest product.
+    `sigma_firm` is the slope of a firm's share on its price index, instrumented by the dispersion
+    of its products' shares. Appeal and costs are the residuals that reproduce the data.
+
+    Args:
+        sales: product_group, firm_id, product, period, value, quantity; optionally buyers, brand.
+            The default estimator needs at least four consecutive periods.
+        customs: In place of `sales`: firm_id, product, country, year, value, quantity; optionally
+            month, flow, unit, buyer_id, brand. Exports are used, summed over destinations.
+        products: product and product_group, for `customs` without `group_digits`.
+        preset: "recommended" or "paper". It fills every option that is left at `DEFAULT`.
+        seed: Has no effect, since this job draws nothing at random.
+        source: The input table. It follows from the one that is passed, and must agree with it.
+        group_digits: For `customs`: a product group is this many leading digits of the code.
+        frequency: Sum to periods of this length. By default sales keep their own, and customs are
+            yearly.
+        lag: The length of every time difference, in periods; by default 1.
+        within_brand: Difference each product against the largest of its brand, not of its firm.
+        weight_by_buyers: Weight each product's moment by its mean number of buyers, if the input
+            has them. On by default.
+        leave_out: The pairs of rows that the jackknife removes from each squared moment: those up
+            to `lag` apart ("neighbours", recommended), a row with itself ("row"), or "none" (the
+            paper's GMM).
+        reference_product: What is summed over two periods to find the largest product: "log_sales"
+            (recommended) or "sales" (the paper).
+        reference_firm: What firms are differenced against: the period's "mean" (recommended) or the
+            "largest" firm (the paper).
+        sigma_product: A value above 1 in place of the estimate, or a dict of them by product group.
+        sigma_firm: Likewise.
+        delta: Likewise, above -1.
+        conduct: The competition behind the column `markup`, costs and the decomposition; by default
+            "bertrand".
+        large_share: The share of its group above which a firm is large; by default 0.005.
+        **unknown: Any other keyword is an error, which suggests the nearest option.
+
+    Returns:
+        A `NestedCesResult` of DataFrames: `estimates` (three elasticities a group), `markups` (by
+        firm and period), `products`, `markets`, `decomposition`, `sensitivity`, `counterfactuals`,
+        `summary` and `sample_flow`.
+
+        A group that cannot be estimated raises nothing, and says why in the column `status`. With
+        `ok`, `weak_instrument` and `too_few_clusters` the numbers are given. With `at_bound` the
+        estimate is the bound, and nothing is computed from it. With `not_identified`,
+        `too_few_rows`, `monopolist`, `no_equilibrium`, `not_converged` and `no_ok_groups` they are
+        null.
+
+    Raises:
+        ConfigError: An option is unknown or out of range, or names a group that the data lack.
+        InputError: Both or neither of `sales` and `customs` were passed, a column is missing, the
+            periods cannot be read, or customs data have no product groups.
+        EmptySampleError: Cleaning leaves no rows.
+        LimitError: One firm, market or group is too large for a task.
+
+    References:
+        Hottman, Redding and Weinstein (2016), "Quantifying the Sources of Firm Heterogeneity".
+
+    Example:
+        >>> import markuplake
+        >>> spark = markuplake.spark_session(engine="auto")
+        >>> from markuplake.simulate.nested_ces import dataset
+        >>> sales = spark.createDataFrame(dataset(scale=0.5).tables["sales"])
+        >>> result = markuplake.nested_ces(sales)
+        >>> coffee = result.estimates.where("sample = 'coffee' AND term = 'sigma_firm'").first()
+        >>> round(coffee["estimate"], 1), coffee["status"]  # the truth is 3.9
+        (3.9, 'ok')
+    """
+    if (sales is None) == (customs is None):
+        raise InputError("nested_ces works on one table. Pass either sales or customs.")
+    # Which options are valid depends on the source, so it is settled before they are read.
+    passed: Literal["sales", "customs"] = "sales" if customs is None else "customs"
+    source = passed if source is DEFAULT else source
+    options = NestedCesOptions.from_arguments(locals())
+    if options.source != passed:
+        raise InputError(f"source is {options.source}, but {passed} was passed. Remove source.")
+    if "products" in SPEC.reads(options).required and products is None:
+        raise InputError(
+            "Customs data need product groups. Pass group_digits, such as group_digits=4, or "
+            "products with the columns product and product_group."
+        )
+    offered = {"sales": sales, "customs": customs, "products": products}
+    tables = {name: frame for name, frame in offered.items() if frame is not None}
+    return run(tables, options, Context.of(tables[passed].sparkSession, seed))

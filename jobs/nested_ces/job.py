@@ -1,31 +1,71 @@
-"""The steps of the nested_ces job, in the order of the paper."""
+"""The steps of the nested_ces job. Sections and numbers in brackets are the paper's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import chain
 
-from pyspark.sql import DataFrame
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from ...schemas.errors import InputError
-from ...schemas.jobs.nested_ces import SPEC
-from ...schemas.jobs.nested_ces.options import NestedCesOptions
-from ...udfs.nested_ces.comparisons import compared_block
-from ...udfs.shared.blocks import ROWS
+from ...schemas.errors import LimitError
+from ...schemas.estimates import POOLED, Estimate
+from ...schemas.jobs.nested_ces import (
+    COUNTERFACTUALS,
+    DECOMPOSITION,
+    MARKETS,
+    MARKUPS,
+    PRODUCTS,
+    SENSITIVITY,
+    SPEC,
+    SUMMARY,
+    TERMS,
+    NestedCesOptions,
+)
+from ...schemas.statuses import NO_OK_GROUPS, OK, TOO_FEW_ROWS
+from ...schemas.table import Table
+from ...udfs.nested_ces import panel_passes as passes
+from ...udfs.nested_ces.descriptive_tables import PERCENTILES, summary_rows
+from ...udfs.nested_ces.elasticity import Elasticity, GroupEstimates
+from ...udfs.nested_ces.size_decomposition import decomposition_rows, sensitivity_rows
+from ...udfs.nested_ces.structural_residuals import Model, markup_rows, product_rows, with_time
+from ...udfs.nested_ces.within_firms import Differencing
+from ...udfs.shared.blocks import ROWS, Kernel, check_group_size
+from ...udfs.shared.sample_flow import PASSED
+from ...udfs.stats.regression import Regression
+from ..shared.blocks import Blocks
 from ..shared.context import Context
-from ..shared.frames import estimates_frame
-from ..shared.sample_flow import SampleFlow
-from . import residuals
-from .counterfactuals import counterfactuals
-from .decomposition import decompose
-from .elasticities import estimate_elasticities, parameters
-from .panels import build_panels
-from .sample import clean_sample
-from .summary import real_output_bias, summarise
+from ..shared.frames import conform, divide, estimates_frame, from_rows
+from ..shared.quantiles import block_quantiles
+from ..shared.regression import regress_blocks
+from ..shared.sample_flow import SampleFlow, sizes_of
+from .sales_records import FIXES, NETTED, SUMMED, Calendar, Sample, clean_sample, sum_records
+
+Estimates = Mapping[str, GroupEstimates]
+"""For every product group, in the order of `Sample.groups`."""
 
 
 @dataclass(frozen=True)
 class NestedCesResult:
+    """The tables of `nested_ces`. A lake has each as `nested_ces_<attribute>`, but `sample_flow`.
+
+    Attributes:
+        estimates: The model `elasticities`, with sigma_product, sigma_firm and delta for each
+            product group, and the model `real_output`, the regression of section VIII.A.
+        markups: By group, firm and period: markups, appeal, price index, cost and real output.
+        products: By product and period: price, share, appeal, marginal cost and cost shifter.
+        markets: By group and period: the price index, and upper bounds on fixed costs.
+        decomposition: The shares of the variance of firm size and growth that are due to appeal,
+            scope, cost, cost dispersion and the markup.
+        sensitivity: Such shares for all groups together, on a grid of assumed elasticities.
+        counterfactuals: Consumer prices and the dispersion of firm size under monopolistic
+            competition, or with one product a firm, over their observed values.
+        summary: The paper's Tables I to IX and XI, one row a cell.
+        sample_flow: The rows, firms and value before and after each step of cleaning.
+    """
+
     estimates: DataFrame
     markups: DataFrame
     products: DataFrame
@@ -40,71 +80,181 @@ class NestedCesResult:
 def run(
     tables: Mapping[str, DataFrame], options: NestedCesOptions, context: Context
 ) -> NestedCesResult:
-    flow = SampleFlow(SPEC.name)
+    # III. Prices and shares, their changes over time, and each market's totals.
     context.progress("Cleaning sales and computing shares")
     sample = clean_sample(tables, options, context)
-    panels = build_panels(sample, options, flow, context)
+    by_firm = difference_firms(sample, options, context)
+    by_market = total_markets(by_firm, sample, options.reference_firm)
+    flow = count_sample(by_firm, by_market, sample, options.source)
+    markets = pd.concat(by_market.sums["markets"])
 
+    # V.B and V.C. sigma_product and delta by GMM (29), then sigma_firm by IV (30, 33).
     context.progress(f"Estimating elasticities in {len(sample.groups):,} product groups")
-    elasticities = estimate_elasticities(panels, options)
+    estimates = estimate_elasticities(by_firm, markets, sample.groups, options)
 
+    # V.A and VIII.B. Appeal (4), markups (7) and costs (9), and other equilibria given those.
     context.progress("Recovering appeal, markups and costs, and solving the counterfactuals")
-    solved = residuals.solve(panels, parameters(elasticities), options)
+    model = Model.of(estimates, markets, options.conduct, options.large_share)
+    model, solved = solve_markets(by_market, model)
 
+    # IV.F, IV.G and VII.B. The sources of firm size (17 to 22) and of growth (25).
     context.progress("Decomposing firm size and growth")
-    kernel = partial(compared_block, model=solved.model, lag=options.lag)
-    compared = panels.by_firm["firms"].cache(kernel, ROWS)
-    decomposition, sensitivity = decompose(compared, elasticities, context.spark)
+    compare = partial(passes.compare_firms, model=model, lag=options.lag)
+    compared = by_firm["firms"].cache(compare, ROWS)
+    decomposition, sensitivity = decompose(compared, estimates, context.spark)
 
+    # VIII.A, and the descriptive tables.
     context.progress("Summarising")
-    real_output = real_output_bias(compared)
+    real_output = regress_real_output(compared)
+    summary = summarise(by_market, solved, estimates, context.spark)
+
+    # These rows are computed only when a table is read or written.
+    table = partial(_by_period, calendar=sample.calendar)
     return NestedCesResult(
-        estimates=estimates_frame(context.spark, elasticities + real_output),
-        **residuals.result_tables(panels, solved, sample.calendar),
+        estimates=estimates_frame(context.spark, chain(*estimates.values(), real_output)),
+        markups=table(MARKUPS, by_firm["firms"], partial(markup_rows, model=model)),
+        products=table(PRODUCTS, by_firm["firms", "sales"], partial(product_rows, model=model)),
+        markets=table(MARKETS, solved["markets"]),
         decomposition=decomposition,
         sensitivity=sensitivity,
-        counterfactuals=counterfactuals(solved.by_market, sample.calendar),
-        summary=summarise(panels.by_market, solved.by_market, elasticities, context.spark),
+        counterfactuals=pool_counterfactuals(table(COUNTERFACTUALS, solved["counterfactuals"])),
+        summary=summary,
         sample_flow=flow.frame(context.spark),
     )
 
 
-def nested_ces(
-    sales: DataFrame | None = None,
-    *,
-    customs: DataFrame | None = None,
-    products: DataFrame | None = None,
-    preset: str = "recommended",
-    seed: int = 0,
-    **options: Any,
-) -> NestedCesResult:
-    """Elasticities, markups and the sources of firm size, from prices and sales alone.
+def difference_firms(sample: Sample, options: NestedCesOptions, context: Context) -> Blocks:
+    """Blocks that hold all periods of some firms, in each of their product groups."""
+    how = Differencing(
+        options.lag, options.within_brand, options.reference_product, options.leave_out
+    )
+    rules = len(sample.rules)
+    kernel = partial(passes.difference_firms, groups=sample.groups, rules=rules, how=how)
+    # Records that are dropped could be many, and need not stay together: their value spreads them.
+    dropped = F.when(F.col(PASSED) < rules, F.col("value"))
 
-    Args:
-        sales: product_group, firm_id, product, period, value, quantity; optionally buyers, brand.
-        customs: In place of `sales`: firm_id, product, country, year, value, quantity; optionally
-            month, flow, unit, buyer_id.
-        products: product and product_group, for `customs` without the option `group_digits`.
-        preset: "recommended" or "paper".
-        seed: Has no effect, since this job draws nothing at random.
-        **options: As under `jobs.nested_ces` in a config, such as `lag=4` or `sigma_firm=3.9`.
+    def blocks_of(records: DataFrame) -> Blocks:
+        keys: list[str | Column] = ["product_group", "firm_id", dropped]
+        firms = context.group(records, keys, rows=sample.rows, what="One firm's product group")
+        return firms.cache(kernel, "firms", "sales", "moments", "for_markets")
 
-    Returns:
-        DataFrames: `estimates` (three elasticities a group), `markups` (by firm and period),
-        `products`, `markets`, `decomposition`, `sensitivity`, `counterfactuals`, `summary` and
-        `sample_flow`.
-    """
-    offered = {"sales": sales, "customs": customs, "products": products}
-    tables = {name: frame for name, frame in offered.items() if frame is not None}
-    if (sales is None) == (customs is None):
-        raise InputError("nested_ces works on one table. Pass either sales or customs.")
-    source = "sales" if customs is None else "customs"
-    resolved = NestedCesOptions.resolve({"source": source, **options}, preset)
-    if resolved.source != source:
-        raise InputError(f"source is {resolved.source}, but {source} was passed. Remove source.")
-    if "products" in SPEC.reads(resolved).required and products is None:
-        raise InputError(
-            "Customs data need product groups. Pass group_digits, such as group_digits=4, or "
-            "products with the columns product and product_group."
+    try:
+        return blocks_of(sample.records)
+    except LimitError:
+        # Records by shop or by week can be too many for a task where their sums are not.
+        context.progress("Summing a large firm's records first")
+        return blocks_of(sum_records(sample.records))
+
+
+def total_markets(by_firm: Blocks, sample: Sample, reference_firm: str) -> Blocks:
+    """Blocks that hold all firms of some markets. A market is a product group in one period."""
+    kernel = partial(
+        passes.total_markets,
+        groups=sample.groups,
+        rules=len(sample.rules),
+        reference_firm=reference_firm,
+    )
+    markets = by_firm["for_markets"].regroup(passes.key_by_market, rows=sample.rows)
+    return markets.cache(kernel, "firms")
+
+
+def count_sample(by_firm: Blocks, by_market: Blocks, sample: Sample, source: str) -> SampleFlow:
+    """The steps of cleaning, from the counts of those two passes. Fails if no rows are left."""
+    steps = [*sample.rules, SUMMED, NETTED]
+    nothing = np.zeros(len(steps) + 1)
+    rows, value = (by_firm.sums.get(name, nothing) for name in ("rows", "value"))
+    firms = by_market.sums.get("firms", nothing[1:])
+    firms = np.insert(firms, -1, firms[-2])  # summing drops no firm
+    flow = SampleFlow(SPEC.name)
+    flow.record_each(source, steps, sizes_of(rows, firms, value))
+    flow.require_rows(source, FIXES)
+    return flow
+
+
+def estimate_elasticities(
+    by_firm: Blocks, markets: pd.DataFrame, groups: list[str], options: NestedCesOptions
+) -> Estimates:
+    """Three estimates for every group, with a status if the data cannot give them."""
+    # One task holds a row for each firm of a group.
+    counts = by_firm.sums["firms_by_group"]
+    fullest = groups[counts.argmax()]
+    check_group_size(counts.max(), f"The list of firms in the product group '{fullest}'")
+
+    supplied = {group: [options.supplied(term, group) for term in TERMS] for group in groups}
+    by_group = by_firm["firms", "moments"].regroup(
+        partial(passes.key_by_group, markets=markets), rows=int(markets["n_firms"].sum())
+    )
+    found = by_group.reduce(partial(passes.estimate_groups, markets=markets, supplied=supplied))
+
+    def without_rows(group: str) -> GroupEstimates:
+        empty = Elasticity(status=TOO_FEW_ROWS, n_obs=0, n_identifying=0)
+        fits = (empty if given is None else Elasticity.supplied(given) for given in supplied[group])
+        return GroupEstimates.of(group, *fits)
+
+    return {group: found.get(group) or without_rows(group) for group in groups}
+
+
+def solve_markets(by_market: Blocks, model: Model) -> tuple[Model, Blocks]:
+    """The model with every market's price index and means, and blocks of the markets' results."""
+    kernel = partial(passes.solve_markets, model=model)
+    solved = by_market.cache(kernel, "markets", "counterfactuals", "markups")
+    return model.with_columns(pd.concat(solved.sums["markets"])), solved
+
+
+def decompose(
+    compared: Blocks, estimates: Estimates, spark: SparkSession
+) -> tuple[DataFrame, DataFrame]:
+    """The tables `decomposition` and `sensitivity`."""
+    totals = {cell: sums for (kind, cell), sums in compared.sums.items() if kind == "decomposition"}
+    statuses = {group: each.status for group, each in estimates.items()}
+    return (
+        from_rows(spark, DECOMPOSITION, decomposition_rows(totals, statuses)),
+        from_rows(spark, SENSITIVITY, sensitivity_rows(totals)),
+    )
+
+
+def regress_real_output(compared: Blocks) -> list[Estimate]:
+    """A firm's share of summed quantities, on its share of CES real output."""
+    regression = Regression.parse(
+        "conventional_output_share ~ real_output_share", cluster=["product_group^firm_id"]
+    )
+    return regress_blocks(compared, regression)[POOLED].estimates("real_output")
+
+
+def summarise(
+    observed: Blocks, solved: Blocks, estimates: Estimates, spark: SparkSession
+) -> DataFrame:
+    """From the blocks of markets before and after the elasticities were known."""
+    percentiles = block_quantiles(solved["markups"], dict.items, [p / 100 for p in PERCENTILES])
+    rows = summary_rows(observed.sums | solved.sums, estimates.values(), percentiles)
+    return from_rows(spark, SUMMARY, rows)
+
+
+def pool_counterfactuals(markets: DataFrame) -> DataFrame:
+    """The markets' rows, and means over the `ok` ones by period and for all periods."""
+    weight = F.when(F.col("status") == OK, F.col("revenue"))
+
+    def mean(value: Column) -> Column:
+        return divide(F.sum(weight * value), F.sum(F.when(value.isNotNull(), weight)))
+
+    pooled = (
+        markets.withColumn("period", F.explode(F.array("period", F.lit(POOLED))))
+        .groupBy("scenario", "period")
+        .agg(
+            # Spending across groups is Cobb-Douglas, so the aggregate index is a geometric mean.
+            F.exp(mean(F.log("price_index"))).alias("price_index"),
+            mean(F.col("sales_dispersion")).alias("sales_dispersion"),
+            F.sum(weight).alias("revenue"),
+            F.when(F.count(weight) > 0, OK).otherwise(NO_OK_GROUPS).alias("status"),
         )
-    return run(tables, resolved, Context.of(tables[source].sparkSession, seed))
+        .withColumns({"product_group": F.lit(POOLED), "pooled": F.lit(True)})
+    )
+    return markets.unionByName(conform(pooled, COUNTERFACTUALS))
+
+
+def _by_period(
+    table: Table, blocks: Blocks, kernel: Kernel = lambda rows: rows, *, calendar: Calendar
+) -> DataFrame:
+    """The kernel's rows, or the blocks' own, with `time` written as a period and a year."""
+    rows = blocks.map(kernel, with_time(table).ddl)
+    return conform(rows.withColumns({"period": calendar.period, "year": calendar.year}), table)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from markuplake.jobs.nested_ces import nested_ces
-from markuplake.schemas.jobs.nested_ces.options import TERMS
+from markuplake.schemas.jobs.nested_ces import TERMS
 from markuplake.simulate.nested_ces import Market, equilibrium, primitives
 
 COLUMNS = ["product_group", "firm_id", "product", "period", "value", "quantity"]

@@ -6,8 +6,10 @@ With these the estimator runs without Spark, in the tests and in benchmarks/nest
 import numpy as np
 import pandas as pd
 
-from markuplake.schemas.jobs.nested_ces.options import NestedCesOptions
-from markuplake.udfs.nested_ces import estimate as udf
+from markuplake.schemas.jobs.nested_ces import TERMS, NestedCesOptions
+from markuplake.udfs.nested_ces.across_firms import FIRM_SUMS
+from markuplake.udfs.nested_ces.panel_passes import estimate_group
+from markuplake.udfs.nested_ces.within_firms import PAIRS, PRODUCT_SUMS
 
 
 def timed(sales):
@@ -61,7 +63,7 @@ def firm_rows(frame, options):
 
 def product_sums(rows, options):
     if rows.empty:
-        return pd.DataFrame(columns=udf.PRODUCT_SUMS, dtype=float)
+        return pd.DataFrame(columns=PRODUCT_SUMS, dtype=float)
     product = rows.groupby(["firm_id", "product"]).ngroup().to_numpy()
     time = (rows["t"] - rows["t"].min()).to_numpy()
     z = np.zeros((product.max() + 1, time.max() + 1, 4))
@@ -78,16 +80,16 @@ def product_sums(rows, options):
     objective = over_pairs(-1) if options.leave_out == "none" else jackknife
     signal = jackknife[:, [1, 1, 2], [1, 2, 2]]
     used = objective[:, 3, 3] > 0
-    i, j = np.array(udf.PAIRS).T
+    i, j = np.array(PAIRS).T
     sums = np.c_[objective[:, i, j], signal, signal[:, i] * signal[:, j], used, n, used * n]
     owner = rows["firm_id"].groupby(product).first().to_numpy()
-    return pd.DataFrame(sums, columns=udf.PRODUCT_SUMS).groupby(owner).sum()
+    return pd.DataFrame(sums, columns=PRODUCT_SUMS).groupby(owner).sum()
 
 
 def firm_sums(rows, cluster):
     crossed = [rows["theil"] * rows[name] for name in ("share", "price", "theil")]
     sums = np.c_[*crossed, np.ones(len(rows)), (rows["n"] > 1) | (rows["n_0"] > 1)]
-    return pd.DataFrame(sums, columns=udf.FIRM_SUMS).groupby(rows[cluster].to_numpy()).sum()
+    return pd.DataFrame(sums, columns=FIRM_SUMS).groupby(rows[cluster].to_numpy()).sum()
 
 
 def moments(sales, options):
@@ -99,8 +101,13 @@ def moments(sales, options):
     return firms.fillna(0.0), firm_sums(across if shared else across[:0], "t")
 
 
+def fit(group, firms, periods, options):
+    """The job's estimator on these moments."""
+    supplied = [options.supplied(term, group) for term in TERMS]
+    return pd.DataFrame(map(vars, estimate_group(group, firms, periods, supplied)))
+
+
 def estimate(sales, preset="recommended", **given):
     """The estimates by term."""
     options = NestedCesOptions.resolve(given, preset)
-    found = udf.estimate_group(sales["product_group"].iloc[0], *moments(sales, options), options)
-    return pd.DataFrame(map(vars, found)).set_index("term")
+    return fit(sales["product_group"].iloc[0], *moments(sales, options), options).set_index("term")

@@ -6,11 +6,10 @@ import pyarrow as pa
 import pytest
 
 from markuplake.jobs.nested_ces import nested_ces
-from markuplake.jobs.nested_ces.periods import read_periods
+from markuplake.jobs.nested_ces.sales_records import read_periods
 from markuplake.schemas.errors import ConfigError, EmptySampleError, InputError, LimitError
-from markuplake.schemas.jobs.nested_ces.options import NestedCesOptions
-from markuplake.udfs.nested_ces.firm_blocks import firm_block
-from markuplake.udfs.nested_ces.market_blocks import market_block
+from markuplake.udfs.nested_ces.panel_passes import difference_firms, total_markets
+from markuplake.udfs.nested_ces.within_firms import Differencing
 from markuplake.udfs.shared import blocks
 from markuplake.udfs.shared.sample_flow import PASSED
 from tests.nested_ces.conftest import COLUMNS, of
@@ -142,6 +141,10 @@ def test_bad_inputs_are_explained(spark, sales):
         nested_ces(frame, within_brand=True)
     with pytest.raises(InputError, match="need product groups"):
         nested_ces(customs=frame)
+    with pytest.raises(InputError, match="source is customs, but sales was passed"):
+        nested_ces(frame, source="customs")
+    with pytest.raises(ConfigError, match="Did you mean 'lag'"):
+        nested_ces(frame, lags=2)
     with pytest.raises(ConfigError, match="Did you mean 'clean'"):
         nested_ces(frame, sigma_firm={"claen": 3})
     with pytest.raises(EmptySampleError, match="not zero"):
@@ -154,10 +157,10 @@ def test_a_market_too_large_for_one_task_is_refused(monkeypatch):
     rows = [("tea", firm, product, 1, 1.0, 1.0, 4) for firm in "ab" for product in "xyz"]
     names = ["product_group", "firm_id", "product", "time", "value", "quantity", PASSED]
     records = pa.table(pd.DataFrame(rows, columns=names))
-    block = firm_block(records, ["tea"], 4, NestedCesOptions())
+    block = difference_firms(records, ["tea"], 4, Differencing(1, False, "log_sales", "neighbours"))
     monkeypatch.setattr(blocks, "MAX_GROUP_ROWS", 5)
     with pytest.raises(LimitError, match="One period of the product group 'tea'"):
-        market_block(block.parts["for_markets"], ["tea"], 4, "mean")
+        total_markets(block.parts["for_markets"], ["tea"], 4, "mean")
 
 
 def test_a_group_with_too_many_firms_for_one_task_is_refused(spark, monkeypatch):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.nested_ces.accuracy import ESTIMATORS, study
 from markuplake.schemas.errors import ConfigError
-from markuplake.schemas.jobs.nested_ces.options import TERMS, NestedCesOptions
+from markuplake.schemas.jobs.nested_ces import TERMS, NestedCesOptions
 from markuplake.simulate.nested_ces import Market, sales
 from markuplake.udfs.nested_ces.within_firms import ProductMoments, fit_within_firms
 from tests.nested_ces import reference
@@ -69,7 +69,7 @@ def errors_and_refits(moments, rows, options):
     """The standard errors, and the estimates' change when each of `rows` is left out."""
 
     def estimate(firms):
-        return pd.DataFrame(map(vars, reference.udf.estimate_group("", firms, firms[:0], options)))
+        return reference.fit("", firms, firms[:0], options)
 
     found = estimate(moments)
     without = [estimate(moments.drop(row))["estimate"] for row in rows]

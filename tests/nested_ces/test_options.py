@@ -6,13 +6,11 @@ import pyarrow as pa
 import pytest
 
 from markuplake.jobs.nested_ces import nested_ces
-from markuplake.jobs.nested_ces.elasticities import estimate_elasticities
-from markuplake.jobs.nested_ces.panels import build_panels
-from markuplake.jobs.nested_ces.sample import clean_sample
-from markuplake.jobs.shared.sample_flow import SampleFlow
+from markuplake.jobs.nested_ces.job import difference_firms, estimate_elasticities, total_markets
+from markuplake.jobs.nested_ces.sales_records import clean_sample
 from markuplake.schemas.errors import InputError
-from markuplake.schemas.jobs.nested_ces.options import NestedCesOptions
-from markuplake.udfs.nested_ces.products import Products
+from markuplake.schemas.jobs.nested_ces import NestedCesOptions
+from markuplake.udfs.nested_ces.sales_panel import sum_to_products
 from markuplake.udfs.shared.sample_flow import PASSED
 from tests.nested_ces import reference
 from tests.nested_ces.conftest import collected, of, simulated
@@ -67,8 +65,9 @@ def test_a_longer_difference_within_brands_weighted_by_buyers(spark, context, ma
     sales = market.assign(buyers=np.ceil(market["quantity"] / 100))
     options = NestedCesOptions(**given)
     sample = clean_sample({"sales": spark.createDataFrame(sales)}, options, context)
-    panels = build_panels(sample, options, SampleFlow("nested_ces"), context)
-    found = estimate_elasticities(panels, options)
+    by_firm = difference_firms(sample, options, context)
+    markets = pd.concat(total_markets(by_firm, sample, options.reference_firm).sums["markets"])
+    found = estimate_elasticities(by_firm, markets, sample.groups, options)["0806"]
     assert_same(pd.DataFrame(map(vars, found)), reference.estimate(sales, **given))
 
 
@@ -91,7 +90,7 @@ def test_customs_groups_from_the_products_table_and_buyers_from_their_ids(spark,
     sample = clean_sample({"customs": customs, "products": groups}, options, context)
     assert sample.groups == ["fruit"]
     usable = sample.records.where(f"{PASSED} = {len(sample.rules)}").toPandas()
-    rows, _ = Products.of(pa.table(usable), sample.groups)
+    rows, _ = sum_to_products(pa.table(usable), sample.groups)
     assert rows.names.take(rows.name).to_pylist() == ["080620 (kg)", "080620 (t)"]
     np.testing.assert_array_equal([rows.value, rows.buyers], [[30, 10], [2, np.nan]])
     clashing = groups.union(groups.replace("fruit", "nuts"))

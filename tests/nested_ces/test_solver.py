@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from markuplake.udfs.nested_ces.counterfactuals import Firms, solve
+from markuplake.udfs.nested_ces.counterfactual_prices import Firms, solve
 
 CONDUCTS = st.sampled_from(["bertrand", "cournot"])
 

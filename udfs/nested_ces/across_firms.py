@@ -1,89 +1,141 @@
-"""The second step: sigma_firm by instrumental variables (30 to 33).
+"""The second step: sigma_firm by instrumental variables (section V.C).
 
-A firm's log price index is its mean log price less dispersion / (sigma_product - 1), where
-dispersion, the last sum of (32), is the instrument. The estimator is therefore a function of three
-sums that do not depend on sigma_product, and of sigma_product itself.
+A firm's log share falls with its log price index at the rate sigma_firm - 1 (30). That index is its
+mean log price less dispersion / (sigma_product - 1), where dispersion, the last sum of (32), is the
+instrument (33). So the estimator is a function of sigma_product and of three sums that do not
+depend on it, and one pass over the data serves both steps.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from ...schemas.jobs.nested_ces import statuses
+from ...schemas.statuses import AT_BOUND, NOT_IDENTIFIED, TOO_FEW_ROWS, gravest
+from ..shared.grouping import Codes, Flags, Floats, Runs
+from ..stats.panels import group_sums
 from ..stats.regression.fit import WEAK_BELOW_F
-from .elasticity import SIGMA_BOUNDS, Elasticity, Floats, effective_clusters, status_of
+from .elasticity import SIGMA_BOUNDS, USABLE, Elasticity, effective_clusters, status_inside_bounds
+from .sales_panel import CHANGES, NO_VARIATION, FirmPanel, largest
 
-_FEWEST_ROWS = 3
-_ROUNDING = 1e-20
+_INSTRUMENT = ["instrument_share", "instrument_price", "instrument_instrument"]
+"""Sums of the instrument times log share, times mean log price, and times itself."""
+FIRM_SUMS = [*_INSTRUMENT, "firm_rows", "multiproduct_rows"]
 
-
-@dataclass(frozen=True)
-class FirmMoments:
-    """Sums of the instrument times log share, times mean log price, and times itself."""
-
-    by_firm: Floats
-    by_period: Floats
-    """The same rows summed by period if they share a reference firm's shock; otherwise empty."""
-    n_obs: int
-    n_identifying: int
+_FEWEST_ROWS = 3  # a choice, not from the paper
 
 
-def fit_across_firms(moments: FirmMoments, sigma_product: Elasticity) -> Elasticity:
-    """sigma_firm, with a standard error that allows for the estimated sigma_product."""
-    fit = Elasticity(
-        status=statuses.TOO_FEW_ROWS, n_obs=moments.n_obs, n_identifying=moments.n_identifying
+def market_references(
+    firms: pd.DataFrame, markets: Runs, keys: Codes, reference_firm: str
+) -> pd.DataFrame:
+    """By market: the `CHANGES` that its firms are differenced against, and their `FIRM_SUMS`.
+
+    `keys` identifies the firm of each row.
+    """
+    revenue, changes = firms["revenue"].to_numpy(), firms[CHANGES].to_numpy()
+    # The largest by the sum of both periods' sales. A firm that entered has NaN, and ranks last.
+    top = largest(markets, np.log(revenue * (1 + np.exp(-changes[:, 0]))))
+    if reference_firm == "largest":
+        base, is_reference = changes[top], top[markets.of_row] == np.arange(len(firms))
+    else:
+        continuing = markets.sum(np.isfinite(changes[:, 0]))
+        base = group_sums(np.nan_to_num(changes.T), markets.of_row).T
+        base /= np.where(continuing > 1, continuing, np.nan)[:, None]
+        is_reference = np.zeros(len(firms), dtype=bool)
+    sums = _sums(firms, base[markets.of_row], is_reference, markets.of_row, len(markets))
+    return sums.assign(
+        reference=keys[top],
+        has_reference=reference_firm == "largest",
+        **dict(zip(CHANGES, base.T, strict=True)),
     )
-    if moments.n_obs < _FEWEST_ROWS:
+
+
+def firm_sums(panel: FirmPanel, markets: pd.DataFrame) -> pd.DataFrame:
+    """`FIRM_SUMS` by firm, given the `market_references` of all markets."""
+    own = markets.reindex(panel.rows["market"])
+    is_reference = (own["reference"].to_numpy() == panel.keys) & own["has_reference"].to_numpy()
+    firm = panel.rows["firm"].to_numpy()
+    return _sums(panel.rows, own[CHANGES].to_numpy(), is_reference, firm, len(panel.ids))
+
+
+def _sums(
+    firms: pd.DataFrame, base: Floats, is_reference: Flags, cluster: Codes, clusters: int
+) -> pd.DataFrame:
+    """`FIRM_SUMS` by cluster, from the changes of firms less the `base` of their market.
+
+    A firm is left out where it entered, is the only one to continue, or is the reference.
+    """
+    # The market's sales cancel, so the double difference of a log share is that of log sales.
+    share, price, instrument = (firms[CHANGES].to_numpy() - base).T
+    used = np.isfinite(instrument) & ~is_reference
+    crossed = [instrument * factor for factor in (share, price, instrument)]
+    columns = np.array([x[used] for x in (*crossed, used, firms["multiproduct"].to_numpy())])
+    return pd.DataFrame(group_sums(columns, cluster[used], clusters).T, columns=FIRM_SUMS)
+
+
+def fit_across_firms(
+    firms: pd.DataFrame, periods: pd.DataFrame, sigma_product: Elasticity
+) -> Elasticity:
+    """sigma_firm, with a standard error that allows for the estimated sigma_product.
+
+    `firms` has one group's `FIRM_SUMS`. `periods` has the same rows summed by period if they share
+    a reference firm's shock, and is otherwise empty.
+    """
+    n_obs, n_identifying = int(firms["firm_rows"].sum()), int(firms["multiproduct_rows"].sum())
+    fit = Elasticity(status=TOO_FEW_ROWS, n_obs=n_obs, n_identifying=n_identifying)
+    if n_obs < _FEWEST_ROWS:
         return fit
-    if sigma_product.status not in statuses.USABLE:
+    if sigma_product.status not in USABLE:
         return replace(fit, status=sigma_product.status)
 
+    by_firm, by_period = (sums[_INSTRUMENT].to_numpy(float) for sums in (firms, periods))
     demand = 1 / (sigma_product.value - 1)
-    on_index = np.array([0, 1, -demand])
-    total = moments.by_firm.sum(axis=0)
+    on_index = np.array([0, 1, -demand])  # (33)
+    total = by_firm.sum(axis=0)
     relevance = total @ on_index
-    if total[2] < _ROUNDING * moments.n_obs or not relevance:
-        return replace(fit, status=statuses.NOT_IDENTIFIED)
+    if total[2] < NO_VARIATION * n_obs or not relevance:
+        return replace(fit, status=NOT_IDENTIFIED)
 
-    slope = -total[0] / relevance
-    first_stage_f = _first_stage_f(moments, relevance)
+    slope = -total[0] / relevance  # sigma_firm - 1, by (30)
+    first_stage_f = _first_stage_f(by_firm, by_period, relevance)
     value = float(np.clip(1 + slope, *SIGMA_BOUNDS))
     fit = replace(fit, value=value, diagnostics={"first_stage_f": first_stage_f})
     if value in SIGMA_BOUNDS:
-        return replace(fit, status=statuses.AT_BOUND)
+        return replace(fit, status=AT_BOUND)
 
     def leave_each_out(sums: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             return -(sums[:, 0] + slope * (sums @ on_index)) / (relevance - sums @ on_index)
 
-    influence = leave_each_out(moments.by_firm)
-    dof = effective_clusters(moments.by_firm[:, 2])
+    influence = leave_each_out(by_firm)
+    dof = effective_clusters(by_firm[:, 2])
     if not sigma_product.is_supplied:
+        # A firm that is left out also moves sigma_product, and through it every price index.
         influence -= slope * total[2] / relevance * demand**2 * sigma_product.influence
         dof = min(dof, sigma_product.dof)
-    shared = leave_each_out(moments.by_period)
+    shared = leave_each_out(by_period)
     if len(shared):
-        dof = min(dof, effective_clusters(moments.by_period[:, 2]))
+        dof = min(dof, effective_clusters(by_period[:, 2]))
     # Two firms differenced against their mean are one observation, written twice.
-    too_few = np.count_nonzero(moments.by_firm[:, 2]) < 3 or len(shared) == 1
+    too_few = np.count_nonzero(by_firm[:, 2]) < 3 or len(shared) == 1
     if too_few or not np.isfinite([*influence, *shared]).all():
         influence, dof = influence * np.nan, np.nan
 
-    own = status_of(first_stage_f >= WEAK_BELOW_F, dof)
+    own = status_inside_bounds(first_stage_f >= WEAK_BELOW_F, dof)
     return replace(
         fit,
-        status=statuses.worst([own, sigma_product.status]),
+        status=gravest([own, sigma_product.status]),
         influence=influence,
         other_variance=float(shared @ shared),
         dof=dof,
     )
 
 
-def _first_stage_f(moments: FirmMoments, relevance: float) -> float:
+def _first_stage_f(by_firm: Floats, by_period: Floats, relevance: float) -> float:
     """The squared t of the instrument in (33), clustered as the estimate is."""
-    _, price, instrument = moments.by_firm.sum(axis=0)
+    _, price, instrument = by_firm.sum(axis=0)
     variance = 0.0
-    for sums in (moments.by_firm, moments.by_period):
+    for sums in (by_firm, by_period):
         scores = sums[:, 1] - price / instrument * sums[:, 2]
         if (clusters := np.count_nonzero(sums[:, 2])) > 1:
             variance += scores @ scores * clusters / (clusters - 1)

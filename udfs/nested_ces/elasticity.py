@@ -1,26 +1,48 @@
-"""One estimated elasticity, and the jackknife over firms that gives its standard error."""
+"""An estimated elasticity: its bounds, its jackknife over firms, and its status."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import special
 
 from ...schemas.estimates import Estimate
-from ...schemas.jobs.nested_ces import statuses
-from ...schemas.statuses import OK
+from ...schemas.jobs.nested_ces import TERMS
+from ...schemas.statuses import OK, TOO_FEW_CLUSTERS, WEAK_INSTRUMENT, gravest
+from ..shared.grouping import Floats
+from ..stats.intervals import with_t_interval
 
-Floats = NDArray[np.float64]
-
+# The model needs a sigma above 1. The rest is a choice, well outside the paper's quartiles.
 SIGMA_BOUNDS = (1.01, 100.0)
 MAX_DELTA = 10.0
 
-_FEWEST_EFFECTIVE_CLUSTERS = 2
+USABLE = (WEAK_INSTRUMENT, TOO_FEW_CLUSTERS, OK)
+"""Elasticities with these statuses go on to later steps, and their status goes with them."""
+
+_FEWEST_EFFECTIVE_CLUSTERS = 2  # one cluster says nothing of the variance between clusters
+
+
+class GroupEstimates(NamedTuple):
+    """A product group's three rows of the estimates table."""
+
+    sigma_product: Estimate
+    sigma_firm: Estimate
+    delta: Estimate
+
+    @classmethod
+    def of(cls, group: str, *fits: "Elasticity") -> "GroupEstimates":
+        return cls(*(fit.as_row(group, term) for term, fit in zip(TERMS, fits, strict=True)))
+
+    @property
+    def status(self) -> str:
+        """That of a result which rests on all three."""
+        return gravest(row.status for row in self)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Elasticity:
+    """An estimate with each firm's influence on it, which the second step needs from the first."""
+
     status: str
     value: float = np.nan
     influence: Floats = field(default_factory=lambda: np.full(1, np.nan))
@@ -40,28 +62,21 @@ class Elasticity:
     def is_supplied(self) -> bool:
         return "supplied" in self.diagnostics
 
-    @property
-    def std_error(self) -> float:
-        return float(np.sqrt(self.influence @ self.influence + self.other_variance))
-
-    def estimate(self, group: str, term: str) -> Estimate:
-        error = self.std_error
-        margin = float(special.stdtrit(self.dof, 0.975)) * error
-        ratio = abs(self.value) / error if error else np.nan
-        return Estimate(
+    def as_row(self, group: str, term: str) -> Estimate:
+        row = Estimate(
             model="elasticities",
             sample=group,
             term=term,
             estimate=self.value,
-            std_error=error,
-            ci_low=self.value - margin,
-            ci_high=self.value + margin,
-            p_value=float(2 * special.stdtr(self.dof, -ratio)),
             n_obs=self.n_obs,
             n_identifying=self.n_identifying,
             status=self.status,
             diagnostics={**self.diagnostics, "dof": self.dof},
         )
+        error = float(np.sqrt(self.influence @ self.influence + self.other_variance))
+        row = with_t_interval(row, error, self.dof)
+        # An exact fit has no t statistic.
+        return row if error else replace(row, p_value=np.nan)
 
 
 def effective_clusters(leverage: Floats) -> float:
@@ -69,8 +84,8 @@ def effective_clusters(leverage: Floats) -> float:
     return float(np.abs(leverage).sum() ** 2 / (leverage @ leverage))
 
 
-def status_of(strong: bool, dof: float) -> str:
-    """The status of an estimate inside its bounds; `dof` is NaN if it has no standard error."""
+def status_inside_bounds(strong: bool, dof: float) -> str:
+    """`dof` is NaN if the estimate has no standard error."""
     if not strong:
-        return statuses.WEAK_INSTRUMENT
-    return OK if dof >= _FEWEST_EFFECTIVE_CLUSTERS else statuses.TOO_FEW_CLUSTERS
+        return WEAK_INSTRUMENT
+    return OK if dof >= _FEWEST_EFFECTIVE_CLUSTERS else TOO_FEW_CLUSTERS

@@ -11,6 +11,7 @@ from markuplake.report.estimates import ERRORS, Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.statuses import OK
 
 _ABOUT = (
     "Demand is estimated from prices and sales in each product group, and a firm's markup follows "
@@ -78,7 +79,7 @@ def _decomposition(source: Source) -> Grid:
 
 def _sources_of_size(cells: pd.DataFrame) -> Iterator[str]:
     shares = cells.set_index("Source").get("Size", pd.Series(dtype=object)).dropna()
-    if {"appeal", "scope"} <= set(shares.index) and shares["appeal"].status == "ok":
+    if {"appeal", "scope"} <= set(shares.index) and shares["appeal"].status == OK:
         appeal, scope = shares["appeal"].estimate, shares["scope"].estimate
         yield (
             f"Of the variance in firm size, appeal accounts for {appeal:.0%}, the number of "

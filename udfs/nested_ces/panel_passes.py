@@ -1,0 +1,190 @@
+"""The kernels of the job's five passes over the data, in the order in which they run.
+
+Time differences need all periods of a firm, and shares need all firms of a market. So the sales are
+kept twice, in blocks of whole firms and in blocks of whole markets, and the passes alternate.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ...schemas.estimates import POOLED
+from ...schemas.statuses import OK
+from ..shared.blocks import Block, Keyed, Tables, check_group_size
+from ..shared.grouping import Runs, encode, hashes, is_given, mixed, order_by
+from ..shared.sample_flow import PASSED, RECORDS, count_firms, furthest, reaching
+from ..stats.panels import Lag
+from ..stats.regression import stream
+from . import descriptive_tables, size_decomposition
+from .across_firms import FIRM_SUMS, firm_sums, fit_across_firms, market_references
+from .counterfactual_prices import counterfactual_rows
+from .elasticity import Elasticity, GroupEstimates
+from .sales_panel import (
+    CHANGES,
+    FirmPanel,
+    ProductSales,
+    group_of,
+    sum_to_brands,
+    sum_to_firms,
+    sum_to_products,
+)
+from .structural_residuals import Model, market_rows
+from .within_firms import Differencing, ProductMoments, fit_within_firms, product_sums
+
+Supplied = Sequence[float | None]
+"""A group's value for sigma_product, sigma_firm and delta, or None where it is estimated."""
+
+
+def difference_firms(
+    records: pa.Table, groups: Sequence[str], rules: int, how: Differencing
+) -> Block:
+    """From whole firms' records, whose column `PASSED` counts the `rules` that they meet."""
+    passed = records[PASSED].to_numpy()
+    usable = passed == rules
+    products, summed = sum_to_products(records if usable.all() else records.filter(usable), groups)
+    before = Lag(Runs(products.firm, products.name).of_row, products.time, how.lag)
+    panel, firm_row = sum_to_firms(products, before, how.lag)
+
+    firms = panel.rows
+    for_markets = {
+        "rules_passed": _rules_passed(records, panel.ids, rules),
+        "firms": pa.table({**firms, "firm_id": panel.ids.take(firms["firm"].to_numpy())}),
+        "products": descriptive_tables.product_sizes(firms, firm_row, products.value),
+    }
+    if products.brand is not None:
+        for_markets["brands"] = pa.table({**sum_to_brands(products, products.brand, how.lag)})
+    parts = {
+        "firms": panel,
+        "sales": ProductSales(
+            firm_row.astype(np.int32),
+            products.name,
+            products.names,
+            products.value,
+            products.quantity,
+        ),
+        "moments": product_sums(products, before, firm_row, how),
+        "for_markets": for_markets,
+    }
+    # After the rules, `sample_flow` has two more steps: summing, and netting returns.
+    counts = records[RECORDS].to_numpy() if RECORDS in records.column_names else None
+    value = reaching(passed, rules, records["value"].to_numpy())
+    sums = {
+        "rows": np.r_[reaching(passed, rules, counts), len(summed), len(products.value)],
+        "value": np.r_[value, summed.sum(), products.value.sum()],
+        "firms_by_group": np.bincount(panel.group, minlength=len(groups)),
+    }
+    return Block(parts, sums.items())
+
+
+def _rules_passed(records: pa.Table, with_net_sales: pa.Array, rules: int) -> pa.Table:
+    """How far each firm gets in `sample_flow`, where net sales count as one more rule.
+
+    A firm's groups may be in different blocks, so firms are counted only after the next shuffle.
+    """
+    firm, ids = encode(records["firm_id"])
+    stage = furthest(records[PASSED].to_numpy(), firm, len(ids))[is_given(ids)]
+    stage = np.append(stage, np.full(len(with_net_sales), rules + 1, stage.dtype))
+    ids = pa.concat_arrays([ids.drop_null(), with_net_sales])
+    return pa.table({"firm": hashes(ids), "stage": stage})
+
+
+def key_by_market(tables: Tables) -> Iterator[Keyed]:
+    for name, table in tables.items():
+        key = table["firm" if name == "rules_passed" else "market"]
+        yield Keyed(table, mixed(key.to_numpy()), name)
+
+
+def total_markets(tables: Tables, groups: Sequence[str], rules: int, reference_firm: str) -> Block:
+    """From whole markets: their totals and reference firms, and the tables that describe them."""
+    sums: list[tuple[Any, Any]] = []
+    if "rules_passed" in tables:
+        sums.append(("firms", count_firms(tables["rules_passed"], rules + 1)))
+    if "firms" not in tables:
+        return Block(sums=sums)
+    # In order of name within a market, so that ties do not depend on the order of arrival.
+    name, ids = encode(tables["firms"]["firm_id"])
+    firms = tables["firms"].drop_columns("firm_id").to_pandas()
+    order = order_by(pd.factorize(firms["market"], sort=True)[0], name)
+    firms, keys = firms.take(order).reset_index(drop=True), hashes(ids)[name[order]]
+    markets, revenue = Runs(firms["market"].to_numpy()), firms["revenue"].to_numpy()
+    totals = market_references(firms, markets, keys, reference_firm).assign(
+        market_revenue=markets.sum(revenue),
+        market_quantity=markets.sum(firms["quantity"].to_numpy()),
+        top_firm_share=markets.max(revenue) / markets.sum(revenue),
+        n_firms=markets.sizes,
+    )
+    totals.index = firms["market"].to_numpy()[markets.starts]
+    n_products = markets.sum(firms["n_products"].to_numpy())
+    fullest = groups[int(group_of(totals.index[n_products.argmax()]))]
+    check_group_size(n_products.max(), f"One period of the product group '{fullest}'")
+
+    # Lists add by joining, so the driver gets every block's markets.
+    sums += [("markets", [totals]), *descriptive_tables.observed_sums(firms, markets, tables)]
+    return Block({"firms": firms.drop(columns=CHANGES)}, sums)
+
+
+def key_by_group(panel: FirmPanel, moments: pd.DataFrame, markets: pd.DataFrame) -> Iterator[Keyed]:
+    """One row a firm, with the sums of both steps of the estimator."""
+    sums = pa.table({"group": panel.group, **moments, **firm_sums(panel, markets)})
+    yield Keyed(sums, mixed(panel.group))
+
+
+def estimate_groups(
+    sums: pa.Table, markets: pd.DataFrame, supplied: Mapping[str, Supplied]
+) -> Iterator[tuple[str, GroupEstimates]]:
+    """From all firms of some groups. `supplied` has every group, in order."""
+    names = list(supplied)
+    shared = markets[markets["has_reference"] & (markets["firm_rows"] > 0)][FIRM_SUMS]
+    periods = dict(list(shared.groupby(group_of(shared.index.to_numpy()))))
+    for group, firms in sums.to_pandas().groupby("group"):
+        name = names[group]
+        yield name, estimate_group(name, firms, periods.get(group, shared[:0]), supplied[name])
+
+
+def estimate_group(
+    group: str, firms: pd.DataFrame, periods: pd.DataFrame, supplied: Supplied
+) -> GroupEstimates:
+    """The two steps. `firms` has the sums of both, and `periods` any that share a shock."""
+    sigma_product, sigma_firm, delta = supplied
+    within, cost = fit_within_firms(ProductMoments.of(firms), sigma_product, delta)
+    if sigma_firm is None:
+        across = fit_across_firms(firms, periods, within)
+    else:
+        across = Elasticity.supplied(sigma_firm)
+    return GroupEstimates.of(group, within, across, cost)
+
+
+def solve_markets(firms: pd.DataFrame, model: Model) -> Block:
+    """From whole markets, given the elasticities: price indexes, means and counterfactuals."""
+    markets = Runs(firms["market"].to_numpy())
+    aggregates = model.aggregates(firms, markets)
+    firms = model.with_columns(aggregates).recover(firms)
+    aggregates = aggregates.join(size_decomposition.market_means(firms, model.large_share))
+    parts = {
+        "markets": market_rows(firms, markets, model.groups),
+        "counterfactuals": pa.concat_tables(counterfactual_rows(firms, markets, model.groups)),
+        "markups": descriptive_tables.markup_series(firms),
+    }
+    return Block(parts, [("markets", [aggregates]), *descriptive_tables.residual_sums(firms)])
+
+
+def compare_firms(panel: FirmPanel, model: Model, lag: int) -> Block:
+    """From whole firms: the decomposition's sums, and the regression rows of section VIII.A."""
+    firms = model.recover(panel.rows)
+    totals = size_decomposition.cross_products(firms, model.large_share, lag, len(model.groups))
+
+    reliable = np.flatnonzero(firms["residual_status"] == OK)
+    columns = {
+        "sample": pa.repeat(POOLED, len(reliable)),
+        "v0": firms["conventional_output_share"].to_numpy()[reliable],
+        "v1": firms["real_output_share"].to_numpy()[reliable],
+        # A cluster is a firm in a product group.
+        "c0": (mixed(hashes(panel.ids)) + panel.group)[firms["firm"].to_numpy()[reliable]],
+    }
+    regression = stream.surveyed(pa.table(columns))
+    # The regression reads every key of the sums as a kind and a name.
+    sums = [(("decomposition", cell), total) for cell, total in totals.items()]
+    return Block(regression.parts, [*regression.sums, *sums])

@@ -1,4 +1,8 @@
-"""Markets of multiproduct firms facing nested CES demand, solved product by product."""
+"""Markets of multiproduct firms facing nested CES demand, solved product by product.
+
+Numbers in brackets are the equations of Hottman, Redding and Weinstein (2016). The scales of the
+shocks and of firms' ranges are choices, not from the paper.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -39,6 +43,7 @@ def primitives(market: Market, seed: int = 0) -> pd.DataFrame:
     own shocks are independent, which is all that the estimator assumes.
     """
     random = np.random.default_rng(seed)
+    # One draw a firm raises both its appeal and its number of product lines.
     stature = random.normal(size=market.firms)
     lines = np.exp(0.6 * stature + 0.8 * random.normal(size=market.firms) - 0.5)
     owner = np.repeat(np.arange(market.firms), np.ceil(lines * market.mean_products).astype(int))
@@ -70,6 +75,7 @@ def primitives(market: Market, seed: int = 0) -> pd.DataFrame:
             "period": np.array(
                 [f"{2004 + t // 4}Q{t % 4 + 1}" for t in range(market.quarters)], dtype=object
             )[quarter],
+            # Appeal has a geometric mean of one, within a firm and across firms (2).
             "log_product_appeal": _centred(product_appeal, firm_quarter),
             "log_firm_appeal": _centred_across_firms(firm_appeal, firm_quarter, quarter),
             "log_cost_shifter": product_cost + firm_cost - 1.0,
@@ -91,18 +97,18 @@ def equilibrium(market: Market, goods: pd.DataFrame, conduct: Conduct = "bertran
     for _ in range(5000):
         pull = (price / product_appeal) ** (1 - within)
         firm_pull = np.bincount(firm, pull)
-        firm_index = firm_pull ** (1 / (1 - within))
+        firm_index = firm_pull ** (1 / (1 - within))  # (3)
         draw = (firm_index / firm_appeal) ** (1 - across)
         market_draw = np.bincount(period, draw)[period]
-        share = draw / market_draw
+        share = draw / market_draw  # (4)
         value = pull * (SPENDING * share / firm_pull)[firm]
         elasticity = {
-            "bertrand": across * (1 - share) + share,
-            "cournot": 1 / ((1 - share) / across + share),
+            "bertrand": across * (1 - share) + share,  # (8)
+            "cournot": 1 / ((1 - share) / across + share),  # Appendix AC
             "monopolistic": np.full_like(share, across),
         }[conduct]
-        markup = (elasticity / (elasticity - 1))[firm]
-        marginal_cost = (1 + delta) * shifter * (value / price) ** delta
+        markup = (elasticity / (elasticity - 1))[firm]  # (7)
+        marginal_cost = (1 + delta) * shifter * (value / price) ** delta  # (9)
         gap = np.log(markup * marginal_cost / price)
         if np.abs(gap).max() < 1e-12:
             return goods.assign(
@@ -149,7 +155,7 @@ def _life_cycles(
     market: Market, lines: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each product line is on sale each quarter, and how many products it has had."""
-    usual = 0.85
+    usual = 0.85  # the share of lines on sale, which the chance of entry keeps steady
     chance = random.random((market.quarters, lines))
     on_sale = chance < usual
     for t in range(1, market.quarters):

@@ -27,10 +27,10 @@ from ...schemas.jobs.nested_ces import (
 from ...schemas.statuses import NO_OK_GROUPS, OK, TOO_FEW_ROWS
 from ...schemas.table import Table
 from ...udfs.nested_ces import panel_passes as passes
-from ...udfs.nested_ces.descriptive_tables import PERCENTILES, summary_rows
 from ...udfs.nested_ces.elasticity import Elasticity, GroupEstimates
 from ...udfs.nested_ces.size_decomposition import decomposition_rows, sensitivity_rows
 from ...udfs.nested_ces.structural_residuals import Model, markup_rows, product_rows, with_time
+from ...udfs.nested_ces.summary_tables import PERCENTILES, summary_rows
 from ...udfs.nested_ces.within_firms import Differencing
 from ...udfs.shared.blocks import ROWS, Kernel, check_group_size
 from ...udfs.shared.sample_flow import PASSED
@@ -49,7 +49,7 @@ Estimates = Mapping[str, GroupEstimates]
 
 @dataclass(frozen=True)
 class NestedCesResult:
-    """The tables of `nested_ces`. A lake has each as `nested_ces_<attribute>`, but `sample_flow`.
+    """The tables of `nested_ces`. In a lake, all but `sample_flow` begin with `nested_ces_`.
 
     Attributes:
         estimates: The model `elasticities`, with sigma_product, sigma_firm and delta for each

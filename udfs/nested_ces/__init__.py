@@ -10,7 +10,7 @@ paper:
     structural_residuals    V.A         Appeal, markups and costs
     size_decomposition      IV.F, IV.G  The sources of firm size and growth
     counterfactual_prices   VIII.B      Equilibria without market power, or with one product a firm
-    descriptive_tables                  Tables I to IX and XI
+    summary_tables                      Tables I to IX and XI
 
 Numbers in brackets are the paper's equations. Its σU is `sigma_product`, or `within` in a formula,
 and its σF is `sigma_firm`, or `across`. A market is a product group in one period.

@@ -116,7 +116,7 @@ def solve(firms: Firms, conduct: str, single_product: bool) -> tuple[Floats, Flo
         response = expit(odds) * expit(-odds) * substitution / gap(odds)[1]
         return firms.total(expit(odds)) - 1, firms.total(response)
 
-    # With a constant markup the shares have a closed form, which is near the answer otherwise.
+    # With the constant markup (36) the shares have a closed form. Otherwise it starts the search.
     pull = (target - on_markup * np.log1p(1 / substitution)) / on_share
     first = np.flatnonzero(np.diff(firms.market, prepend=-1))
     log_total = np.logaddexp.reduceat(pull, first)

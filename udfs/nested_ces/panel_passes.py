@@ -18,7 +18,7 @@ from ..shared.grouping import Runs, encode, hashes, is_given, mixed, order_by
 from ..shared.sample_flow import PASSED, RECORDS, count_firms, furthest, reaching
 from ..stats.panels import Lag
 from ..stats.regression import stream
-from . import descriptive_tables, size_decomposition
+from . import size_decomposition, summary_tables
 from .across_firms import FIRM_SUMS, firm_sums, fit_across_firms, market_references
 from .counterfactual_prices import counterfactual_rows
 from .elasticity import Elasticity, GroupEstimates
@@ -52,7 +52,7 @@ def difference_firms(
     for_markets = {
         "rules_passed": _rules_passed(records, panel.ids, rules),
         "firms": pa.table({**firms, "firm_id": panel.ids.take(firms["firm"].to_numpy())}),
-        "products": descriptive_tables.product_sizes(firms, firm_row, products.value),
+        "products": summary_tables.product_sizes(firms, firm_row, products.value),
     }
     if products.brand is not None:
         for_markets["brands"] = pa.table({**sum_to_brands(products, products.brand, how.lag)})
@@ -122,7 +122,7 @@ def total_markets(tables: Tables, groups: Sequence[str], rules: int, reference_f
     check_group_size(n_products.max(), f"One period of the product group '{fullest}'")
 
     # Lists add by joining, so the driver gets every block's markets.
-    sums += [("markets", [totals]), *descriptive_tables.observed_sums(firms, markets, tables)]
+    sums += [("markets", [totals]), *summary_tables.observed_sums(firms, markets, tables)]
     return Block({"firms": firms.drop(columns=CHANGES)}, sums)
 
 
@@ -166,9 +166,9 @@ def solve_markets(firms: pd.DataFrame, model: Model) -> Block:
     parts = {
         "markets": market_rows(firms, markets, model.groups),
         "counterfactuals": pa.concat_tables(counterfactual_rows(firms, markets, model.groups)),
-        "markups": descriptive_tables.markup_series(firms),
+        "markups": summary_tables.markup_series(firms),
     }
-    return Block(parts, [("markets", [aggregates]), *descriptive_tables.residual_sums(firms)])
+    return Block(parts, [("markets", [aggregates]), *summary_tables.residual_sums(firms)])
 
 
 def compare_firms(panel: FirmPanel, model: Model, lag: int) -> Block:

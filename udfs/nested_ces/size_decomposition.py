@@ -35,7 +35,7 @@ _SUMS = (
     *(f"{name}_squared" for name in _COMPONENTS["growth"]),
     *(f"{name}_sales" for name in ("sales", *_COMPONENTS["growth"])),
 )
-# sigma_product up to 20 and sigma_firm from 2 to 12, in steps of a half.
+# The grid of section VII.B: sigma_product from 2.5 to 20, and below it sigma_firm from 2 to 12.
 _GRID = [(u / 2, f / 2) for u in range(5, 41) for f in range(4, 25) if u > f]
 
 

@@ -160,6 +160,10 @@ INPUT_TABLES = {
 ONE_ROW_PER_KEY = ("exchange_rates", "products", "firm_accounts")
 """Tables in which two different rows with one key are a mistake. The others hold transactions."""
 
+BLANKS = " \t\r\n\0\u00a0\u3000\ufeff\u200b"
+"""What is trimmed from both ends of every value."""
+NO_BREAK_SPACE = "\u00a0"
+
 # What travels beside a record's columns while it is read. No column of a table has a space.
 FILE, RAW, FAULT = "source file", "raw record", "record fault"
 
@@ -167,3 +171,8 @@ FILE, RAW, FAULT = "source file", "raw record", "record fault"
 def position(at: int) -> str:
     """A column's name until the table's own is known."""
     return f"c{at}"
+
+
+def tidy(text: str) -> str:
+    """Text as a table holds it: trimmed, and with no-break spaces as spaces."""
+    return text.strip(BLANKS).replace(NO_BREAK_SPACE, " ")

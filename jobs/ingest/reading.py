@@ -105,7 +105,8 @@ def _source(batch: Batch, context: Context) -> tuple[Blocks, _Batches, pa.Schema
         parts = [(piece, [part]) for piece in pieces for part in range(form.parts(piece))]
         tasks = min(1 + size // _TASK_BYTES, max(4 * cores(), size // _SHARED_FROM_BYTES))
         blocks, batches = context.distribute(parts, tasks), lambda part: read(*part)
-    if batch.complete or all(map(form.is_quick, pieces)):
+    # A file at a URI cannot be opened here, and is not worth fetching twice.
+    if batch.complete or (not is_remote and all(map(form.is_quick, pieces))):
         return blocks, batches, schema
     return _decoded_once(blocks, batches, size), _one_batch, schema
 

@@ -161,8 +161,13 @@ def _require_needs(found: Input, frame: DataFrame) -> None:
 
 
 def _with_repeats_marked(frame: DataFrame, table: Table) -> DataFrame:
-    others = [name for name in frame.columns if name not in _BOOKKEEPING]
-    ordered = Window.partitionBy(RULE, *table.keys).orderBy(*map(col, others))
+    # Adding zero turns -0.0 into 0.0, which Sail would rank apart.
+    values = [
+        col(name) + 0.0 if kind in ("float", "double") else col(name)
+        for name, kind in frame.dtypes
+        if name not in _BOOKKEEPING
+    ]
+    ordered = Window.partitionBy(RULE, *table.keys).orderBy(*values)
     rank = F.rank().over(ordered)
     repeat = F.when(F.row_number().over(ordered) > rank, COPIES).when(rank > 1, _CONFLICTS)
     return frame.withColumn(RULE, F.coalesce(col(RULE), repeat))

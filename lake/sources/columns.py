@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...schemas.inputs import FAULT, FILE, RAW, position
+from ...schemas.inputs import BLANKS, FAULT, FILE, NO_BREAK_SPACE, RAW, position
 from .heads import NO_PARTITION
-from .piece import BLANKS, NO_BREAK_SPACE, Form, Piece
+from .piece import Form, Piece
 from .text import Delimited
 
 

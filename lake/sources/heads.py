@@ -6,6 +6,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from ...schemas.errors import InputError, LimitError
+from ...schemas.inputs import tidy
 from ...schemas.source import name_key
 from . import limits
 from .files import FORMATS, File
@@ -49,7 +50,7 @@ def folder_values(file: File) -> dict[str, str | None]:
     """The values in the names of folders such as year=2005, below the one that the config names."""
     below = file.path.removeprefix(file.folder) if file.folder else ""
     return {
-        name: None if value in (NO_PARTITION, "") else unquote(value)
+        name: None if value == NO_PARTITION else tidy(unquote(value)) or None
         for name, value in re.findall(r"[/\\]([^/\\=]+)=([^/\\]*)(?=[/\\])", below)
     }
 

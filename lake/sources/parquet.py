@@ -7,10 +7,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...schemas.errors import InputError
-from ...schemas.inputs import position
+from ...schemas.inputs import BLANKS, position
 from .files import File
 from .header import limit_columns
-from .piece import BLANKS, Form, Piece, Request, as_text
+from .piece import Form, Piece, Request, as_text
+
+_BATCH_ROWS = 1 << 16  # Arrow's default
+_BATCH_CELLS = 4_000_000  # so that a file of many columns takes no more memory
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,11 @@ class Parquet(Form):
 
     def batches(self, piece: Piece, part: int) -> Iterator[pa.RecordBatch]:
         with piece.file.open() as stream:
+            rows = min(_BATCH_ROWS, _BATCH_CELLS // max(len(self.types), 1))
             groups = None if self.parts(piece) == 1 else [part]
             try:
                 for batch in pq.ParquetFile(stream).iter_batches(
-                    row_groups=groups, use_threads=False
+                    rows, row_groups=groups, use_threads=False
                 ):
                     columns = [c.cast(_portable(c.type), safe=False) for c in batch.columns]
                     yield pa.record_batch(columns, schema=self.schema)

@@ -6,12 +6,9 @@ from typing import ClassVar
 
 import pyarrow as pa
 
+from ...schemas.inputs import tidy
 from ...schemas.source import Source
 from .files import File
-
-BLANKS = " \t\r\n\0\u00a0\u3000\ufeff\u200b"
-"""What is trimmed from both ends of every value."""
-NO_BREAK_SPACE = "\u00a0"
 
 Row = Sequence[str | None]
 
@@ -85,10 +82,6 @@ class Piece:
     @property
     def name(self) -> str:
         return self.file.name + (f" [{self.sheet}]" if self.sheet else "")
-
-
-def tidy(text: str) -> str:
-    return text.strip(BLANKS).replace(NO_BREAK_SPACE, " ")
 
 
 def as_text(value: object) -> str | None:

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...schemas.inputs import BLANKS, tidy
 from . import limits
-from .piece import BLANKS, tidy
 
 _INSIDE_QUOTES = '[^"]*+(?:""[^"]*+)*+'
 

@@ -10,11 +10,11 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import NumericType, StringType, StructField, StructType
 
 from ...schemas.errors import InputError, LimitError, MarkuplakeError
-from ...schemas.inputs import position
+from ...schemas.inputs import BLANKS, position
 from ..store.delta import read_delta
 from .files import File
 from .header import limit_columns
-from .piece import BLANKS, Form, Piece, Request, as_text
+from .piece import Form, Piece, Request, as_text
 
 _HEAD_ROWS = 1000
 

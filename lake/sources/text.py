@@ -14,12 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...schemas.errors import InputError, LimitError
+from ...schemas.inputs import BLANKS
 from ...schemas.source import is_uri
 from . import limits
 from .encoding import is_utf8, legacy_encoding, marked_encoding
 from .files import File
 from .header import SEARCHED_ROWS, column_names, header_row, recognised, searched_rows
-from .piece import BLANKS, Form, Piece, Request
+from .piece import Form, Piece, Request
 from .records import Dialect
 
 RECORDS = pa.schema([("record", pa.string())])
@@ -85,10 +86,17 @@ def _line_batch(block: bytes) -> pa.RecordBatch:
 
 
 def record_batches(records: Iterable[str]) -> Iterator[pa.RecordBatch]:
-    source = iter(records)
-    while batch := list(islice(source, _BATCH_ROWS)):
-        for chunk in pa.chunked_array([batch], pa.string()).chunks:
-            yield pa.record_batch([chunk], schema=RECORDS)
+    """Batches of bounded size, however wide the records are."""
+    batch: list[str] = []
+    size = 0
+    for record in records:
+        batch.append(record)
+        size += len(record)
+        if size >= _PART_BYTES or len(batch) == _BATCH_ROWS:
+            yield pa.record_batch([batch], schema=RECORDS)
+            batch, size = [], 0
+    if batch:
+        yield pa.record_batch([batch], schema=RECORDS)
 
 
 def text_head(file: File, request: Request) -> Piece:

@@ -13,10 +13,11 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ...schemas.errors import InputError, LimitError, listing, suggest
+from ...schemas.inputs import BLANKS
 from . import limits
 from .files import File
 from .header import column_names, header_row, recognised, searched_rows
-from .piece import BLANKS, Piece, Request
+from .piece import Piece, Request
 from .records import Dialect
 from .text import Delimited, record_batches, well_formed
 

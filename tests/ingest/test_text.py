@@ -16,12 +16,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.jobs.ingest.batches import request_for
-from markuplake.lake.sources.piece import tidy
 from markuplake.lake.sources.records import Dialect
 from markuplake.lake.sources.survey import survey
 from markuplake.lake.sources.text import scanned
 from markuplake.schemas.errors import InputError, LimitError
-from markuplake.schemas.inputs import CUSTOMS
+from markuplake.schemas.inputs import CUSTOMS, tidy
 
 from .helpers import HEADER, head, problem, source, write
 

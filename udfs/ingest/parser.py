@@ -17,7 +17,7 @@ from .dates import WITHOUT_TIME
 from .numbers import MISSING, parse_numbers
 from .patterns import is_true, matches, matching, per_distinct, rewritten
 from .plan import UNREADABLE, Plan, Setting, iso_numbers
-from .typed import as_json, as_text, is_numeric, storable
+from .typed import as_double, as_json, as_text, is_numeric, storable
 from .words import NOTE, read_country
 
 RULE = "dropped by"
@@ -61,7 +61,7 @@ def _named(records: pa.RecordBatch, binding: Binding) -> dict[str, pa.Array]:
 def _unfolded(records: pa.RecordBatch, binding: Binding) -> Columns:
     cells = [records[position(at)] for at in binding.years]
     if all(is_numeric(each.type) for each in cells):
-        cells = [each.cast(pa.float64(), safe=False) for each in cells]
+        cells = list(map(as_double, cells))
     else:
         cells = list(map(as_text, cells))
     year, row = np.divmod(np.arange(len(cells) * records.num_rows), max(records.num_rows, 1))
@@ -96,7 +96,7 @@ def parse(
     _time(rows, times, setting, plan)
     for name in binding.names:
         if name not in table.names and name not in times:
-            rows.values[name] = _extra(columns[name], name, plan, extras.get(name))
+            rows.values[name] = _extra(rows, name, plan, extras.get(name))
         elif name not in table.names:
             rows.values[name] = storable(columns[name])
 
@@ -122,6 +122,11 @@ class _Rows:
 
     def text(self, name: str) -> pa.Array:
         return as_text(self.given[name])
+
+    def profiled_text(self, name: str) -> pa.Array:
+        """Only the values that the plan has seen. A faulty record still has its folder's."""
+        faults, text = self.given[FAULT], self.text(name)
+        return text if faults.null_count == len(faults) else _where(is_true(faults.is_null()), text)
 
     def drop(self, rule: str, where: Flags) -> None:
         self.drops[rule] = self.drops[rule] | where if rule in self.drops else where
@@ -175,13 +180,11 @@ def _code(rows: _Rows, name: str, plan: Plan) -> None:
 def _number(rows: _Rows, name: str, plan: Plan) -> None:
     given = rows.given[name]
     if is_numeric(given.type):
-        # Arrow's own cast of a decimal can miss the nearest double.
-        exact = given.cast(pa.string()) if pa.types.is_decimal(given.type) else given
-        value = exact.cast(pa.float64(), safe=False)
+        value = as_double(given)
         rows.values[name] = _where(is_true(pc.is_finite(value)), value)
         unread = is_true(pc.is_inf(value))
     else:
-        text, rule = rows.text(name), plan.numbers[name]
+        text, rule = rows.profiled_text(name), plan.numbers[name]
         value = rows.values[name] = parse_numbers(text, rule.mark, rule.plain)
         unread = is_true(pc.and_(value.is_null(), text.is_valid())).copy()
         unread[unread] = ~matching(MISSING, text.filter(unread))
@@ -221,10 +224,10 @@ def _period(read: Columns, setting: Setting) -> pa.Array:
     return pc.binary_join_element_wise(read["year"], quarter.cast(pa.string()), "Q")
 
 
-def _extra(given: pa.Array, name: str, plan: Plan, kind: str | None) -> pa.Array:
+def _extra(rows: _Rows, name: str, plan: Plan, kind: str | None) -> pa.Array:
     if kind is None or name not in plan.numbers:
-        return storable(given)
-    rule, text = plan.numbers[name], as_text(given)
+        return storable(rows.given[name])
+    rule, text = plan.numbers[name], rows.profiled_text(name)
     if kind == "bigint":
         return (text if rule.plain else _where(~matching(MISSING, text), text)).cast(pa.int64())
     return parse_numbers(text, rule.mark, rule.plain)

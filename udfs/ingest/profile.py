@@ -99,6 +99,8 @@ def tallies(columns: Mapping[str, pa.Array], probes: Iterable[Probe]) -> Tallies
     is_whole = faults.is_null() if faults is not None and faults.null_count < len(faults) else None
     for probe in probes:
         values = columns[probe.column]
+        if pa.types.is_nested(values.type):
+            values = as_text(values)  # Arrow cannot count them as they are
         counted = (values if is_whole is None else values.filter(is_whole)).value_counts()
         texts = as_text(counted.field("values"))
         given = pc.not_equal(texts, "")

@@ -1,17 +1,22 @@
 """Columns that a file stores with a type of their own, as text or as a table can store them."""
 
 import json
+from base64 import b64encode
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from typing import Any
+from itertools import islice, pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...schemas.inputs import tidy
 from .patterns import per_distinct
 
+_QUOTE = '"'
+_quoted = json.JSONEncoder(ensure_ascii=False).encode
 _UTC = pa.timestamp("us", "UTC")
+_DECIMAL_DIGITS = 38  # the most that Spark's decimals have
+_INTEGER_DIGITS = {8: 3, 16: 5, 32: 10, 64: 20}  # by bits, as Spark widens them to decimals
 
 
 def is_numeric(kind: pa.DataType) -> bool:
@@ -32,9 +37,16 @@ def as_text(values: pa.Array) -> pa.Array:
         local = values.cast(pa.timestamp(kind.unit)) if kind.tz in ("UTC", "Etc/UTC") else values
         return local.cast(pa.date32()).cast(pa.string())
     if pa.types.is_binary(kind):
-        texts = (value and value.decode(errors="replace").strip() for value in values.to_pylist())
+        texts = (value and tidy(value.decode(errors="replace")) for value in values.to_pylist())
         return pa.array([text or None for text in texts], pa.string())
     return storable(values).cast(pa.string())
+
+
+def as_double(numbers: pa.Array) -> pa.Array:
+    """A column of any numeric type as doubles."""
+    # Arrow's own cast of a decimal can miss the nearest double: 0.3 gives 0.30000000000000004.
+    exact = numbers.cast(pa.string()) if pa.types.is_decimal(numbers.type) else numbers
+    return exact.cast(pa.float64(), safe=False)
 
 
 def storable(values: pa.Array) -> pa.Array:
@@ -53,14 +65,28 @@ def common_schema(tables: Sequence[Mapping[str, pa.Array]], first: Sequence[str]
     kinds: dict[str, set[pa.DataType]] = {}
     for name, values in (item for table in tables for item in table.items()):
         kinds.setdefault(name, set()).add(values.type)
-
-    def common(each: set[pa.DataType]) -> pa.DataType:
-        if len(each) == 1 or all(map(pa.types.is_integer, each)):
-            return max(each, key=lambda kind: kind.bit_width if len(each) > 1 else 0)
-        return pa.float64() if all(map(is_numeric, each)) else pa.string()
-
     names = dict.fromkeys([*(name for name in first if name in kinds), *kinds])
-    return pa.schema({name: common(kinds[name]) for name in names})
+    return pa.schema({name: _common_type(kinds[name]) for name in names})
+
+
+def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
+    if len(kinds) == 1:
+        return next(iter(kinds))
+    if not all(map(is_numeric, kinds)):
+        return pa.string()
+    if all(map(pa.types.is_integer, kinds)):
+        return max(kinds, key=lambda kind: kind.bit_width)
+    if any(map(pa.types.is_floating, kinds)):
+        return pa.float64()
+    # Decimals and integers stay exact where they can, since they may be ids of 19 digits.
+    scale = max(kind.scale for kind in kinds if pa.types.is_decimal(kind))
+    digits = scale + max(
+        kind.precision - kind.scale
+        if pa.types.is_decimal(kind)
+        else _INTEGER_DIGITS[kind.bit_width]
+        for kind in kinds
+    )
+    return pa.decimal128(digits, scale) if digits <= _DECIMAL_DIGITS else pa.float64()
 
 
 def conformed(columns: Mapping[str, pa.Array], schema: pa.Schema) -> pa.Table:
@@ -71,32 +97,70 @@ def conformed(columns: Mapping[str, pa.Array], schema: pa.Schema) -> pa.Table:
         if field.name not in columns:
             return pa.nulls(rows, field.type)
         values = columns[field.name]
-        return as_text(values) if field.type == pa.string() else values.cast(field.type, safe=False)
+        if field.type == pa.string():
+            return as_text(values)
+        return as_double(values) if field.type == pa.float64() else values.cast(field.type)
 
     return pa.table(list(map(converted, schema)), schema=schema)
 
 
 def as_json(values: pa.Array) -> pa.Array:
-    """Each value as compact JSON, without the fields that are null."""
-    plain = (_plain(value, values.type) for value in values.to_pylist())
-    style: dict[str, Any] = {"ensure_ascii": False, "separators": (",", ":"), "default": str}
-    return pa.array([None if v is None else json.dumps(v, **style) for v in plain], pa.string())
+    """Each value as Spark's `to_json` writes it: compact, and without the fields that are null."""
+    return pa.array(_json(values), pa.string())
 
 
-def _plain(value: Any, kind: pa.DataType) -> Any:
-    if value is None:
-        return None
+def _json(values: pa.Array) -> list[str | None]:
+    kind = values.type
+    if isinstance(kind, pa.BaseExtensionType):
+        return _json(values.storage)
+    if pa.types.is_dictionary(kind):
+        return _json(values.dictionary_decode())
+    if not pa.types.is_nested(kind):
+        return _json_scalars(values)
     if pa.types.is_struct(kind):
-        return {f.name: _plain(value[f.name], f.type) for f in kind if value[f.name] is not None}
-    if pa.types.is_map(kind):
-        return {str(key): _plain(item, kind.item_type) for key, item in value}
-    if isinstance(value, list):
-        return [_plain(item, kind.value_type) for item in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return json.dumps(value)  # JSON has no such numbers, so they are quoted
-    if isinstance(value, Decimal):
-        return int(value) if value == value.to_integral_value() else float(value)
-    return value
+        keys = [_quoted(field.name) for field in kind]
+        rows = zip(*map(_json, values.flatten()), strict=True)
+        members = ([f"{k}:{v}" for k, v in zip(keys, row, strict=True) if v] for row in rows)
+    elif pa.types.is_map(kind):
+        entries = zip(_json(values.keys), _json(values.items), strict=True)
+        pairs = [
+            f"{k if k and k[0] == _QUOTE else _quoted(str(k))}:{v or 'null'}" for k, v in entries
+        ]
+        members = (pairs[start:stop] for start, stop in pairwise(values.offsets.to_pylist()))
+    else:
+        items = (item or "null" for item in _json(values.flatten()))
+        members = (list(islice(items, n or 0)) for n in pc.list_value_length(values).to_pylist())
+    opening, closing = "{}" if pa.types.is_struct(kind) or pa.types.is_map(kind) else "[]"
+    return [
+        opening + ",".join(each) + closing if is_valid else None
+        for each, is_valid in zip(members, values.is_valid().to_pylist(), strict=True)
+    ]
+
+
+def _json_scalars(values: pa.Array) -> list[str | None]:
+    kind = values.type
+    if pa.types.is_floating(kind):
+        numbers = zip(
+            values.to_numpy(zero_copy_only=False), values.is_valid().to_pylist(), strict=True
+        )
+        # JSON has no NaN or infinity, so they are quoted.
+        return [
+            (_float_as_text(n) if np.isfinite(n) else f'"{json.dumps(float(n))}"')
+            if valid
+            else None
+            for n, valid in numbers
+        ]
+    if is_numeric(kind) or pa.types.is_boolean(kind):
+        return values.cast(pa.string()).to_pylist()
+    if pa.types.is_timestamp(kind):
+        # Arrow formats times itself, since Python's end with the year 9999.
+        times = values.cast(pa.timestamp("ms"), safe=False).cast(pa.string()).to_pylist()
+        texts = [time and time.replace(" ", "T") + "Z" * bool(kind.tz) for time in times]
+    elif "binary" in str(kind):  # of any of Arrow's four layouts
+        texts = [None if v is None else b64encode(v).decode() for v in values.to_pylist()]
+    else:
+        texts = values.cast(pa.string()).to_pylist()
+    return [None if text is None else _quoted(text) for text in texts]
 
 
 def _floats_as_text(values: pa.Array) -> pa.Array:
@@ -113,6 +177,6 @@ def _float_as_text(number: np.floating) -> str | None:
     """As Spark writes it, so that a code reads alike from a file and from a DataFrame."""
     if not np.isfinite(number):
         return None if np.isnan(number) else "-" * bool(number < 0) + "Infinity"
-    if 1e-3 <= abs(number) < 1e7:
+    if number == 0 or 1e-3 <= abs(number) < 1e7:
         return np.format_float_positional(number, trim="0")
     return np.format_float_scientific(number, trim="0", exp_digits=1).upper().replace("+", "")

@@ -1,7 +1,6 @@
 """Reads the config's inputs into the declared tables, accounting for every row."""
 
-from .fingerprints import source_fingerprints
-from .inspection import check_sources
+from .inspection import check_sources, source_fingerprints
 from .job import IngestResult, ingest
 
 __all__ = ["IngestResult", "check_sources", "ingest", "source_fingerprints"]

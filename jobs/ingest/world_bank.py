@@ -58,6 +58,7 @@ def side_by_side(
         )
     frame = frame.drop("in conflict")
     notes = []
+    # The World Bank's codes of percentages end in .ZS.
     if "import_share" in names and series["import_share"].endswith(".ZS"):
         frame = frame.withColumn("import_share", F.col("import_share") / 100)
         notes.append("import_share turned from per cent into a share")
@@ -73,6 +74,7 @@ def side_by_side(
 
 
 def _against_home(frame: DataFrame, home: str) -> DataFrame:
+    """Home currency per dollar, over each other currency per dollar."""
     own = frame.where((F.col("country") == home) & F.col("rate").isNotNull())
     own = own.select("year", F.col("rate").alias("home rate"))
     if own.isEmpty():

@@ -1,5 +1,5 @@
 """Reads users' files and tables as columns of text or numbers, without knowing what they mean.
 
-`survey` looks at the head of each file, which needs no engine if it is local. Each `Form` reads its
-files whole, and `columns` gives what it reads one shape.
+`discovery.read_heads` gives a `Fragment` for each file, sheet or table, and needs no engine if they
+are local. A fragment's `Form` reads it whole, and `Shape` turns what it reads into columns.
 """

@@ -14,7 +14,12 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from ...schemas.errors import InputError, LimitError, suggest
-from . import limits
+
+# These limits are choices: the driver opens every file, and a small archive can fill a disk.
+MOST_FILES = 50_000
+UNPACKED_RATIO = 500
+UNPACKED_BYTES = 256 << 20
+"""A packed file may unpack to this much, or else to `UNPACKED_RATIO` times its size."""
 
 FORMATS = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ".psv"), "csv"),
@@ -109,9 +114,9 @@ class File:
         return [replace(self, member=name) for name in names]
 
     def _limit_unpacked(self, size: int) -> None:
-        if size > max(limits.UNPACKED_BYTES, limits.UNPACKED_RATIO * self.size):
+        if size > max(UNPACKED_BYTES, UNPACKED_RATIO * self.size):
             raise LimitError(
-                f"{self.name} unpacks to over {limits.UNPACKED_RATIO} times its size, which is "
+                f"{self.name} unpacks to over {UNPACKED_RATIO} times its size, which is "
                 "the limit. If it is sound, unpack it and name the result."
             )
 

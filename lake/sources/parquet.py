@@ -9,8 +9,7 @@ import pyarrow.parquet as pq
 from ...schemas.errors import InputError
 from ...schemas.inputs import BLANKS, position
 from .files import File
-from .header import limit_columns
-from .piece import Form, Piece, Request, as_text
+from .fragments import Form, Fragment, Request, cell_text, limit_columns, numeric_positions
 
 _BATCH_ROWS = 1 << 16  # Arrow's default
 _BATCH_CELLS = 4_000_000  # so that a file of many columns takes no more memory
@@ -21,20 +20,20 @@ class Parquet(Form):
     names: tuple[str, ...]
     types: tuple[pa.DataType, ...]
 
-    def is_quick(self, piece: Piece) -> bool:
-        return piece.file.packing is None
+    def is_quick(self, fragment: Fragment) -> bool:
+        return fragment.file.packing is None
 
     @property
     def schema(self) -> pa.Schema:
         return pa.schema([(position(at), _portable(kind)) for at, kind in enumerate(self.types)])
 
-    def parts(self, piece: Piece) -> int:
-        return (piece.row_count or 1) if self.is_quick(piece) else 1
+    def parts(self, fragment: Fragment) -> int:
+        return (fragment.row_count or 1) if self.is_quick(fragment) else 1
 
-    def batches(self, piece: Piece, part: int) -> Iterator[pa.RecordBatch]:
-        with piece.file.open() as stream:
+    def batches(self, fragment: Fragment, part: int) -> Iterator[pa.RecordBatch]:
+        with fragment.file.open() as stream:
             rows = min(_BATCH_ROWS, _BATCH_CELLS // max(len(self.types), 1))
-            groups = None if self.parts(piece) == 1 else [part]
+            groups = None if self.parts(fragment) == 1 else [part]
             try:
                 for batch in pq.ParquetFile(stream).iter_batches(
                     rows, row_groups=groups, use_threads=False
@@ -42,34 +41,30 @@ class Parquet(Form):
                     columns = [c.cast(_portable(c.type), safe=False) for c in batch.columns]
                     yield pa.record_batch(columns, schema=self.schema)
             except pa.ArrowException as error:
-                raise _damaged(piece.file, error) from None
+                raise _damaged(fragment.file, error) from None
 
 
-def parquet_head(file: File, request: Request) -> Piece:
+def parquet_head(file: File, request: Request) -> Fragment:
     with file.open() as stream:
         try:
             stored = pq.ParquetFile(stream)
             schema = stored.schema_arrow
             limit_columns(len(schema), file.name)
+            # At a guess of 16 bytes a cell.
             size = max(request.head_bytes // (16 * max(len(schema), 1)), 1)
             first = next(stored.iter_batches(size), None) if stored.metadata.num_rows else None
         except pa.ArrowException as error:
             raise _damaged(file, error) from None
     columns = [c.cast(_portable(c.type), safe=False).to_pylist() for c in first or ()]
-    return Piece(
+    form = Parquet(tuple(schema.names), tuple(schema.types))
+    return Fragment(
         file,
-        Parquet(tuple(schema.names), tuple(schema.types)),
+        form,
         tuple(name.strip(BLANKS) for name in schema.names),
-        [[as_text(value) for value in row] for row in zip(*columns, strict=True)],
-        numeric=numeric_positions(schema),
+        [[cell_text(value) for value in row] for row in zip(*columns, strict=True)],
+        numeric=numeric_positions(form.schema),
         row_count=stored.num_row_groups,
     )
-
-
-def numeric_positions(schema: pa.Schema) -> frozenset[int]:
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
-    kinds = map(_portable, schema.types)
-    return frozenset(at for at, kind in enumerate(kinds) if any(test(kind) for test in tests))
 
 
 def _portable(kind: pa.DataType) -> pa.DataType:
@@ -90,7 +85,7 @@ def _portable(kind: pa.DataType) -> pa.DataType:
     if types.is_date(kind):
         return pa.date32()
     if kind == pa.uint64():
-        return pa.decimal128(20)
+        return pa.decimal128(20)  # Spark has no unsigned types, and widens them so
     if types.is_unsigned_integer(kind):
         return {8: pa.int16(), 16: pa.int32(), 32: pa.int64()}[kind.bit_width]
     if types.is_duration(kind):

@@ -17,13 +17,11 @@ import pyreadstat
 from ...schemas.errors import InputError
 from ...schemas.inputs import position
 from ...schemas.source import name_key
-from .encoding import is_utf8, legacy_encoding
 from .files import File
-from .header import limit_columns
-from .parquet import numeric_positions
-from .piece import Form, Piece, Request, as_text
+from .fragments import Form, Fragment, Request, cell_text, limit_columns, numeric_positions
+from .sniffing import is_utf8, legacy_encoding
 
-CHUNK_CELLS = 4_000_000
+CHUNK_CELLS = 4_000_000  # a choice, which bounds memory: pyreadstat makes an object of each
 
 _TYPES = {"string": pa.string(), "float": pa.float32(), "double": pa.float64()}
 # What a display format says that a number counts, from 1 January 1960.
@@ -35,11 +33,13 @@ _CLOCKS = {
     "quarter": r"%-?tq.*",
 }
 _TICKS_A_DAY = {"day": 1, "second": 86_400, "millisecond": 86_400_000}
-_DAYS_TO_1970 = 3653
+_DAYS_TO_1970 = 3653  # from which Arrow counts
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A stored column, with what turns its numbers into dates or labels."""
+
     stored: pa.DataType
     clock: str | None = None
     labels: tuple[tuple[float, str], ...] = ()
@@ -53,12 +53,13 @@ class Variable:
     def array(self, values: Sequence[Any]) -> pa.Array:
         if self.labels:
             names = dict(self.labels)
-            return pa.array([names.get(value) or as_text(value) for value in values], pa.string())
+            return pa.array([names.get(value) or cell_text(value) for value in values], pa.string())
         if self.clock is None:
             return pa.array(values, self.stored, from_pandas=True)
         ticks = np.array(values, dtype=float)
         if self.clock in _TICKS_A_DAY:
             days = np.floor(ticks / _TICKS_A_DAY[self.clock]) - _DAYS_TO_1970
+            # Missing, or over a thousand years off and so no date.
             unknown = ~(np.abs(days) < 500_000)
             return pa.array(np.where(unknown, 0, days).astype("int32"), pa.date32(), mask=unknown)
         each, form = (12, "{}-{:02}") if self.clock == "month" else (4, "{}Q{}")
@@ -85,13 +86,13 @@ class Statistical(Form):
     def chunk_rows(self) -> int:
         return max(CHUNK_CELLS // len(self.variables), 1)
 
-    def parts(self, piece: Piece) -> int:
-        return math.ceil((piece.row_count or 1) / self.chunk_rows)
+    def parts(self, fragment: Fragment) -> int:
+        return math.ceil((fragment.row_count or 1) / self.chunk_rows)
 
-    def batches(self, piece: Piece, part: int) -> Iterator[pa.RecordBatch]:
-        with _on_disk(piece.file) as path:
-            for chunk in [part] if piece.row_count else itertools.count():
-                batch = self.batch(path, piece.name, chunk * self.chunk_rows, self.chunk_rows)
+    def batches(self, fragment: Fragment, part: int) -> Iterator[pa.RecordBatch]:
+        with _on_disk(fragment.file) as path:
+            for chunk in [part] if fragment.row_count else itertools.count():
+                batch = self.batch(path, fragment.name, chunk * self.chunk_rows, self.chunk_rows)
                 yield batch
                 if batch.num_rows < self.chunk_rows:
                     break
@@ -108,7 +109,7 @@ class Statistical(Form):
         return pa.record_batch(arrays, schema=self.schema)
 
 
-def statistical_head(file: File, request: Request, program: str) -> Piece:
+def statistical_head(file: File, request: Request, program: str) -> Fragment:
     source = request.source
     is_transport = file.start(6) == b"HEADER"
     kind = "dta" if program == "stata" else "xport" if is_transport else "sas7bdat"
@@ -140,11 +141,11 @@ def statistical_head(file: File, request: Request, program: str) -> Piece:
         form = Statistical(kind, tuple(variables), source.encoding, request.key)
         head = form.batch(path, file.name, 0, max(request.head_bytes // (16 * len(stored)), 1))
     labelled = [name for name, variable in zip(names, variables, strict=True) if variable.labels]
-    return Piece(
+    return Fragment(
         file,
         form,
         tuple(names),
-        [list(map(as_text, row)) for row in zip(*(c.to_pylist() for c in head), strict=True)],
+        [list(map(cell_text, row)) for row in zip(*(c.to_pylist() for c in head), strict=True)],
         numeric=numeric_positions(form.schema),
         # Tasks share a file only where each can go straight to its rows.
         row_count=meta.number_rows if path == file.path else None,

@@ -14,14 +14,15 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from ...schemas.errors import InputError, LimitError, listing, suggest
 from ...schemas.inputs import BLANKS
-from . import limits
+from .delimited import Delimited, Dialect, record_batches, well_formed
 from .files import File
-from .header import column_names, header_row, recognised, searched_rows
-from .piece import Piece, Request
-from .records import Dialect
-from .text import Delimited, record_batches, well_formed
+from .fragments import Fragment, Request, column_names, header_row, recognised, searched_rows
 
-_EXACT_BELOW = 10**15
+# These limits are choices: a workbook is held whole in memory.
+WORKBOOK_BYTES = 2 << 30
+WORKBOOK_CELLS = 100_000_000
+
+_EXACT_BELOW = 10**15  # Excel keeps 15 significant digits
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,14 @@ class Sheet(Delimited):
     decimal: str = "."
     """The mark with which numeric cells are written, to match any numbers stored as text."""
 
-    def batches(self, piece: Piece, part: int) -> Iterator[pa.RecordBatch]:
-        with _opened(piece.file) as book:
-            rows = _rows(book, str(piece.sheet), self.decimal)
+    def batches(self, fragment: Fragment, part: int) -> Iterator[pa.RecordBatch]:
+        with _opened(fragment.file) as book:
+            rows = _rows(book, str(fragment.sheet), self.decimal)
             yield from record_batches(map(_record, rows))
 
 
-def workbook_heads(file: File, request: Request) -> list[Piece]:
+def workbook_heads(file: File, request: Request) -> list[Fragment]:
+    """The sheets that the config names, or else the one whose header fits best."""
     given = request.source.sheet
     with _opened(file) as book:
         names = [given] if isinstance(given, str) else given or _visible_sheets(book)
@@ -45,28 +47,30 @@ def workbook_heads(file: File, request: Request) -> list[Piece]:
                     f"{file.name} has no sheet '{name}'. {suggest(name, book.sheet_names)} "
                     f"Correct {request.key}.sheet."
                 )
-        pieces = [piece for name in names if (piece := _sheet_head(file, book, name, request))]
-    if not pieces:
+        fragments = [
+            fragment for name in names if (fragment := _sheet_head(file, book, name, request))
+        ]
+    if not fragments:
         raise InputError(f"{file.name} is empty. Export it again, or leave it out.")
     if given:
-        return pieces
+        return fragments
     preferred = [
         p
-        for p in pieces
+        for p in fragments
         if request.sheet_word and request.sheet_word in p.name.lower().rpartition("[")[2]
     ]
-    best = max(recognised(piece.header, request) for piece in preferred or pieces)
-    fitting = [p for p in preferred or pieces if recognised(p.header, request) == best]
+    best = max(recognised(fragment.header, request) for fragment in preferred or fragments)
+    fitting = [p for p in preferred or fragments if recognised(p.header, request) == best]
     if len(fitting) > 1 and best:
         raise InputError(
             f"{file.name} has several sheets that could hold the table: "
-            f"{listing(piece.sheet for piece in fitting)}. Set {request.key}.sheet to one, or to "
+            f"{listing(each.sheet for each in fitting)}. Set {request.key}.sheet to one, or to "
             "a list of those to read together."
         )
     return fitting[:1]
 
 
-def _sheet_head(file: File, book: CalamineWorkbook, name: str, request: Request) -> Piece | None:
+def _sheet_head(file: File, book: CalamineWorkbook, name: str, request: Request) -> Fragment | None:
     decimal = request.source.decimal or "."
     source = _rows(book, name, decimal)
     rows = list(islice(source, searched_rows(request)))
@@ -77,7 +81,7 @@ def _sheet_head(file: File, book: CalamineWorkbook, name: str, request: Request)
     rows += islice(source, request.head_bytes // (8 * max(len(names), 1)))
     dialect = Dialect(";", max(map(len, rows)), len(names))
     skipped = tuple(map(_record, rows[: at + 1]))
-    return Piece(
+    return Fragment(
         file,
         Sheet(dialect, checked=True, decimal=decimal),
         tuple(names),
@@ -140,16 +144,14 @@ def _limit_size(stream: IO[bytes], name: str) -> None:
         return
     archive = zipfile.ZipFile(stream)
     fix = "Delete the rows and columns outside the table, or save it as CSV."
-    if sum(entry.file_size for entry in archive.infolist()) > limits.WORKBOOK_BYTES:
-        raise LimitError(
-            f"{name} unpacks to over {limits.WORKBOOK_BYTES >> 30} GB, the limit. {fix}"
-        )
+    if sum(entry.file_size for entry in archive.infolist()) > WORKBOOK_BYTES:
+        raise LimitError(f"{name} unpacks to over {WORKBOOK_BYTES >> 30} GB, the limit. {fix}")
     for entry in archive.namelist():
         with archive.open(entry) as part:
             corner = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d+)"', part.read(4096))
         if corner:
             columns = sum((letter - 64) * 26**at for at, letter in enumerate(corner[1][::-1]))
-            if columns * int(corner[2]) > limits.WORKBOOK_CELLS:
+            if columns * int(corner[2]) > WORKBOOK_CELLS:
                 raise LimitError(
-                    f"{name} has a sheet of over {limits.WORKBOOK_CELLS:,} cells, the limit. {fix}"
+                    f"{name} has a sheet of over {WORKBOOK_CELLS:,} cells, the limit. {fix}"
                 )

@@ -44,4 +44,4 @@ def head(path, table="customs", **keys):
     """A file's first records under the table's names, as text, without Spark."""
     inputs, _, errors = inspect({table: source(path, **keys)}, {}, None)
     assert not errors
-    return [record for batch in inputs[table].batches for record in batch.records()]
+    return [record for group in inputs[table].groups for record in group.records()]

@@ -8,7 +8,7 @@ import pytest
 
 from markuplake.jobs.ingest import check_sources
 from markuplake.jobs.ingest.inspection import inspect
-from markuplake.lake.sources import limits
+from markuplake.lake.sources.fragments import MOST_COLUMNS
 from markuplake.schemas.errors import ConfigError
 from markuplake.schemas.source import Source
 from markuplake.schemas.validation import validate
@@ -54,7 +54,7 @@ def test_the_key_that_a_message_names_settles_it(tmp_path, lines, cause, key, va
     assert not check_sources({"customs": source(path, **({key: value} if key else {}))})
 
 
-def test_a_doubt_that_later_rows_may_settle_is_not_reported(tmp_path):
+def test_an_ambiguity_that_later_rows_may_settle_is_not_reported(tmp_path):
     path = write(tmp_path / "a.csv", SEMICOLONS, *["1;2;DE;2005;1.234;2"] * 60_000)
     assert not check_sources({"customs": source(path)})
 
@@ -118,7 +118,7 @@ def test_a_file_that_is_not_what_it_seems(tmp_path, name):
 
 def test_limits(tmp_path, monkeypatch):
     assert "line of over 1 MB" in problem(write(tmp_path / "a.csv", "x" * 5_000_000))
-    wide = write(tmp_path / "b.csv", HEADER + ",x" * limits.COLUMNS)
+    wide = write(tmp_path / "b.csv", HEADER + ",x" * MOST_COLUMNS)
     assert "limit is 2,000" in problem(wide)
 
     book = openpyxl.Workbook()
@@ -126,7 +126,7 @@ def test_limits(tmp_path, monkeypatch):
     book.save(tmp_path / "c.xlsx")
     assert "100,000,000 cells" in problem(tmp_path / "c.xlsx")
 
-    monkeypatch.setattr(limits, "UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("markuplake.lake.sources.files.UNPACKED_BYTES", 1000)
     with zipfile.ZipFile(tmp_path / "d.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("d.csv", "\n" * 5_000_000)
     assert "500 times its size" in problem(tmp_path / "d.zip")
@@ -163,7 +163,7 @@ def test_a_needed_column_of_decimal_commas_survives_a_stray_word(tmp_path):
     sources = {"firm_accounts": source(write(tmp_path / "a.csv", *lines))}
     inputs, conventions, _ = inspect(sources, {"firm_accounts": ["log_k"]}, None)
     found = inputs["firm_accounts"]
-    plan = decide(found.batches[0].head, found.setting(found.batches[0], conventions))
+    plan = decide(found.groups[0].head, found.setting(found.groups[0], conventions))
     assert plan.extras == {"log_k": "double"}
     assert "values of log_k that are not numbers, now null: 1" in plan.notes
 

@@ -7,9 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.schemas.countries import country_code
-from markuplake.udfs.ingest.codes import CODE_CLASSES, HS_CLASSES, code_rule, product_rule
+from markuplake.udfs.ingest.notation import (
+    CODE_CLASSES,
+    HS_CLASSES,
+    are_iso_numbers,
+    code_rule,
+    product_rule,
+    read_country,
+    read_flows,
+)
 from markuplake.udfs.ingest.patterns import classified
-from markuplake.udfs.ingest.words import are_iso_numbers, read_country, read_flows
 
 
 def kinds(classes, values):

@@ -1,11 +1,10 @@
 import pytest
 
-from markuplake.draft import draft_config
+from markuplake.draft import draft_config, guess_table
 from markuplake.jobs.ingest import check_sources
 from markuplake.schemas.config import Config
 from markuplake.schemas.errors import InputError
 from markuplake.schemas.inputs import INPUT_TABLES
-from markuplake.udfs.ingest.guess import guess_table
 from markuplake.yaml_file import parse_yaml
 
 from .helpers import HEADER, write

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.udfs.ingest.families import families
+from markuplake.udfs.ingest.nomenclatures import families
 
 
 def family_of(*revisions):

@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 from markuplake.jobs.ingest import source_fingerprints
-from markuplake.lake.sources import remote, statistical
+from markuplake.lake.sources import discovery, statistical
 from markuplake.schemas.errors import InputError
 from markuplake.schemas.source import Source
 
@@ -163,7 +163,7 @@ def test_delta_and_catalog_tables(context, spark, tmp_path):
 
 @pytest.mark.jvm
 def test_files_at_a_uri_are_fetched_by_spark(context, spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "FETCHED_BYTES", 200)
+    monkeypatch.setattr(discovery, "FETCHED_BYTES", 200)
     write(tmp_path / "small.csv", HEADER + ",unit", "1,80620,DE,2005,1,1,千克", encoding="gb18030")
     write(tmp_path / "large.csv", HEADER, *["2,850440,DE,2005,1,1"] * 20, '3,850440,DE,2005,1,"1"')
     sources = {"customs": source(tmp_path.as_uri())}
@@ -175,6 +175,14 @@ def test_files_at_a_uri_are_fetched_by_spark(context, spark, tmp_path, monkeypat
     }
     assert steps(result, "customs")["read"] == 22
     assert source_fingerprints(sources, spark)["customs"]
+
+
+@pytest.mark.jvm
+def test_parquet_beside_text_at_a_uri(context, tmp_path):
+    sample(1).to_parquet(tmp_path / "a.parquet")
+    sample(2).to_csv(tmp_path / "b.csv", index=False)
+    result = run(context, customs=source(tmp_path.as_uri()))
+    assert rows(result.tables["customs"], *COLUMNS) == expected("1", "2")
 
 
 @pytest.mark.both

@@ -5,7 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.udfs.ingest.numbers import AMBIGUOUS, MISSING, NUMBER_CLASSES, parse_numbers, proofs
+from markuplake.udfs.ingest.notation import (
+    AMBIGUOUS,
+    MISSING,
+    NUMBER_CLASSES,
+    parse_numbers,
+    proofs,
+)
 from markuplake.udfs.ingest.patterns import OTHER, classified, matching
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from markuplake.jobs.ingest import check_sources, source_fingerprints
-from markuplake.jobs.ingest.classes import read_classes
+from markuplake.jobs.ingest.products import read_classes
 from markuplake.schemas.source import Source
 
 from .helpers import HEADER, rows, run, source, steps, write

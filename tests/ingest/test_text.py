@@ -15,10 +15,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.jobs.ingest.batches import request_for
-from markuplake.lake.sources.records import Dialect
-from markuplake.lake.sources.survey import survey
-from markuplake.lake.sources.text import scanned
+from markuplake.jobs.ingest.inspection import request_for
+from markuplake.lake.sources.delimited import Dialect
+from markuplake.lake.sources.discovery import read_heads
+from markuplake.lake.sources.sniffing import scanned
 from markuplake.schemas.errors import InputError, LimitError
 from markuplake.schemas.inputs import CUSTOMS, tidy
 
@@ -125,7 +125,7 @@ def test_an_archive_gives_its_data_files_only(tmp_path):
 
 def whole_form(path):
     request = request_for(CUSTOMS, source(path))
-    return scanned(survey(request).pieces[0], request).form
+    return scanned(read_heads(request).fragments[0], request).form
 
 
 def test_clean_text_is_plain(tmp_path):
@@ -147,13 +147,13 @@ def test_many_records_split_as_each_does_alone(separator):
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("size", [1, 7, 21, 22, 23, 500])
 def test_the_parts_of_a_file_hold_each_line_once(tmp_path, monkeypatch, end, size):
-    monkeypatch.setattr("markuplake.lake.sources.text._PART_BYTES", size)
+    monkeypatch.setattr("markuplake.lake.sources.delimited._PART_BYTES", size)
     lines = [HEADER, *(f"{firm},850440,DE,2005,1,1" for firm in range(12))]
     path = tmp_path / "a.csv"
     path.write_bytes(end.join(lines).encode())
     request = request_for(CUSTOMS, source(path))
-    piece = scanned(survey(request).pieces[0], request)
-    parts = (piece.form.batches(piece, part) for part in range(piece.form.parts(piece)))
+    fragment = scanned(read_heads(request).fragments[0], request)
+    parts = (fragment.form.batches(fragment, part) for part in range(fragment.form.parts(fragment)))
     found = [line for part in parts for batch in part for line in batch["record"].to_pylist()]
     assert list(filter(None, found)) == lines
 

@@ -10,7 +10,7 @@ import pytest
 
 from markuplake.jobs.ingest import reading
 from markuplake.jobs.ingest.inspection import inspect
-from markuplake.lake.sources import parquet, text
+from markuplake.lake.sources import delimited, parquet
 from markuplake.udfs.ingest.typed import as_json, as_text
 
 from .helpers import rows, run, source, steps, write
@@ -90,21 +90,21 @@ def test_rows_that_differ_in_the_sign_of_zero_are_copies(context, tmp_path):
 def test_parquet_at_a_uri_is_not_opened_as_a_local_file(context, spark, tmp_path, monkeypatch):
     """It is fetched like any other file where its folder holds other formats too."""
     path = invoices(tmp_path / "a.parquet")
-    (batch,) = inspect({"b2b": source(path)}, {}, None)[0]["b2b"].batches
-    (piece,) = batch.pieces
-    batch.pieces = [replace(piece, file=replace(piece.file, path=path.as_uri()))]
+    (group,) = inspect({"b2b": source(path)}, {}, None)[0]["b2b"].groups
+    (fragment,) = group.fragments
+    group.fragments = [replace(fragment, file=replace(fragment.file, path=path.as_uri()))]
     fetched = spark.createDataFrame(
         [(path.as_uri(), path.read_bytes())], "path string, content binary"
     )
-    monkeypatch.setattr(reading.remote, "contents", lambda *_: fetched)
-    assert {"2005": 1} in reading.Reader.of(batch, context).profile().counts.values()
+    monkeypatch.setattr(reading, "contents", lambda *_: fetched)
+    assert {"2005": 1} in reading.Reader.of(group, context).profile().counts.values()
 
 
 def test_wide_rows_come_in_smaller_batches(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_PART_BYTES", 100)
-    assert [each.num_rows for each in text.record_batches(["x" * 50] * 5)] == [2, 2, 1]
+    monkeypatch.setattr(delimited, "_PART_BYTES", 100)
+    assert [each.num_rows for each in delimited.record_batches(["x" * 50] * 5)] == [2, 2, 1]
 
     monkeypatch.setattr(parquet, "_BATCH_CELLS", 6)
     path = invoices(tmp_path / "a.parquet", seller_id=[1] * 5, buyer_id=[2] * 5, year=[2005] * 5)
-    (piece,) = inspect({"b2b": source(path)}, {}, None)[0]["b2b"].batches[0].pieces
-    assert [each.num_rows for each in piece.form.batches(piece, 0)] == [2, 2, 1]
+    (fragment,) = inspect({"b2b": source(path)}, {}, None)[0]["b2b"].groups[0].fragments
+    assert [each.num_rows for each in fragment.form.batches(fragment, 0)] == [2, 2, 1]

@@ -1,1 +1,5 @@
-"""What a table's text means: numbers, dates, codes and column names, decided without Spark."""
+"""What a table's text means, decided without Spark.
+
+`binding` names a file's columns, `profile` counts how their values are written, `plan` decides from
+the counts how to read them, and `parser` applies the plan.
+"""

@@ -11,16 +11,17 @@ from ...schemas.errors import InputError
 from ...schemas.source import SERIAL_FORMATS
 from .patterns import Rewrite
 
-YEARS = range(1800, 2200)
+YEARS = range(1800, 2200)  # a choice: any other is taken for a misreading
 STRAY_SHARE = 0.01
 """Values that contradict the rest of their column are rejected up to this share, then an error."""
 
+# Removes a time of day: 12:30 after a date, or the fraction of a serial number.
 WITHOUT_TIME: Rewrite = (r"(?:[T ]+|(\d{4}):)\d\d?:\d\d.*$|^(\d{5})[.,]\d+$", r"\1\2")
 
 # Within these years no serial number is both Excel's and Stata's.
 _SERIAL_YEARS = range(1970, 2030)
 _EPOCHS = {"excel": date(1899, 12, 30), "stata": date(1960, 1, 1)}
-_POSIX_PIVOT = 1969
+_POSIX_PIVOT = 1969  # as in strptime, 69 is 1969 and 68 is 2068
 _MONTH_NAMES = (
     "jan january ene enero janv janvier januar januari",
     "feb february febrero fevr fevrier februar februari",
@@ -36,6 +37,7 @@ _MONTH_NAMES = (
     "dec december dic diciembre decembre dez dezember",
 )
 _MONTHS = {name: n for n, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
+# The formats that a value may have: by its digits if it is one number, or else by its parts.
 _COMPACT = {
     4: ("YYYY",),
     5: ("YYYYQ", "MMYYYY", "excel", "stata"),
@@ -142,6 +144,7 @@ def _choose(group: Mapping[str, Mapping[str, str]], counts: Mapping[str, int]) -
     (best, most), *rivals = covered.most_common()
     for rival, _ in rivals:
         fits = {text: found for text, found in group.items() if rival in found}
+        # A rival matters if it reads as many values differently, or many that the best cannot.
         unsure = [
             text for text, found in fits.items() if found.get(best) not in (None, found[rival])
         ]

@@ -12,13 +12,11 @@ from ...schemas.countries import country_code
 from ...schemas.inputs import FAULT, FILE, RAW, position
 from ..shared.grouping import Flags
 from .binding import Binding, time_columns
-from .codes import MASKED, ROUNDED, TOTAL
 from .dates import WITHOUT_TIME
-from .numbers import MISSING, parse_numbers
+from .notation import MASKED, MISSING, NOTE, ROUNDED, TOTAL, parse_numbers, read_country
 from .patterns import is_true, matches, matching, per_distinct, rewritten
 from .plan import UNREADABLE, Plan, Setting, iso_numbers
 from .typed import as_double, as_json, as_text, is_numeric, storable
-from .words import NOTE, read_country
 
 RULE = "dropped by"
 REASON = "rejected for"
@@ -37,7 +35,7 @@ Columns = Mapping[str, pa.Array]
 _FOOTER = rf'(?:{TOTAL})[ "]*(?:[,;|\t].*)?'
 _WHAT = {"date": "a date", "year": "a year", "month": "a month", "quarter": "a quarter"}
 _SHOWN_CHARACTERS = 80
-_UNFOLDED_BYTES = 64 << 20  # each cell of a wide file takes a copy of its record
+_UNPIVOTED_BYTES = 64 << 20  # each cell of a wide file takes a copy of its record
 
 
 def bound(records: pa.RecordBatch, binding: Binding) -> Iterator[Columns]:
@@ -46,9 +44,9 @@ def bound(records: pa.RecordBatch, binding: Binding) -> Iterator[Columns]:
         yield _named(records, binding)
         return
     copies = records.nbytes * len(binding.years)
-    step = max(1, records.num_rows * _UNFOLDED_BYTES // max(copies, 1))
+    step = max(1, records.num_rows * _UNPIVOTED_BYTES // max(copies, 1))
     for start in range(0, max(records.num_rows, 1), step):
-        yield _unfolded(records.slice(start, step), binding)
+        yield _unpivoted(records.slice(start, step), binding)
 
 
 def _named(records: pa.RecordBatch, binding: Binding) -> dict[str, pa.Array]:
@@ -58,7 +56,8 @@ def _named(records: pa.RecordBatch, binding: Binding) -> dict[str, pa.Array]:
     return columns | {name: records[name] for name in (FILE, RAW, FAULT)}
 
 
-def _unfolded(records: pa.RecordBatch, binding: Binding) -> Columns:
+def _unpivoted(records: pa.RecordBatch, binding: Binding) -> Columns:
+    """From wide to long."""
     cells = [records[position(at)] for at in binding.years]
     if all(is_numeric(each.type) for each in cells):
         cells = list(map(as_double, cells))
@@ -86,6 +85,7 @@ def parse(
     """
     table, rows = setting.table, _Rows(columns, columns[FAULT])
     times = time_columns(table, binding.names)
+    # The declared columns, then the extra ones, then the rules about whole rows.
     for name in binding.names:
         if name in plan.words:
             _word(rows, name, plan.words[name], times.get(name))
@@ -107,7 +107,7 @@ def parse(
         iso = iso_numbers(setting.source, setting.conventions)
         own = read_country(home, setting.source.country_codes, iso) or country_code(home)
         rows.drop(HOME, is_true(pc.equal(rows.values["country"], own)))
-    return rows.values | _verdicts(rows, binding)
+    return rows.values | _outcomes(rows, binding)
 
 
 @dataclass
@@ -233,10 +233,12 @@ def _extra(rows: _Rows, name: str, plan: Plan, kind: str | None) -> pa.Array:
     return parse_numbers(text, rule.mark, rule.plain)
 
 
-def _verdicts(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
+def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
+    """The first rule that takes out each row, and what `rejected_rows` shows of it."""
     raw, unread = rows.given[RAW], is_true(rows.reason.is_valid())
     is_text = pa.types.is_string(raw.type)
     if is_text and unread.any():
+        # Only an unreadable line can be a note or a footer, so no data are lost to these rules.
         bare = pc.utf8_trim(_where(unread, raw), ' \t",;|')
         rows.drop(NOTES, matching(NOTE, bare))
         is_short = is_true(pc.match_substring_regex(rows.reason, "is missing$|^wrong number"))

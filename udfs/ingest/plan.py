@@ -9,15 +9,27 @@ from ...schemas.layouts import LAYOUTS
 from ...schemas.source import Source
 from ...schemas.table import Table
 from .binding import time_columns
-from .codes import TOTAL, CodeRule, code_rule, product_rule
 from .dates import STRAY_SHARE, AmbiguousDatesError, read_dates, read_month, read_quarter
-from .numbers import AMBIGUOUS, MISSING, PLAIN_WITH_POINT, PROOFS, proofs
+from .notation import (
+    AMBIGUOUS,
+    MISSING,
+    PLAIN_WITH_POINT,
+    PROOFS,
+    TOTAL,
+    CodeRule,
+    code_rule,
+    product_rule,
+    proofs,
+    read_class,
+    read_country,
+    read_flows,
+)
 from .patterns import OTHER, matches
 from .profile import PRODUCT_COLUMNS, Probe, Profile
-from .words import read_class, read_country, read_flows
 
 UNREADABLE = "?"
 TRADE_TABLES = ("customs", "products", "concordance")
+"""The tables whose product codes are taken to be of one nomenclature."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,8 @@ class NumberRule:
 
 @dataclass
 class Plan:
+    """How to read each column of some files. The driver makes it, and `parse` applies it."""
+
     numbers: dict[str, NumberRule] = field(default_factory=dict)
     codes: dict[str, CodeRule] = field(default_factory=dict)
     words: dict[str, dict[str, str]] = field(default_factory=dict)
@@ -63,6 +77,7 @@ class Setting:
 
 
 def decide(profile: Profile, setting: Setting) -> Plan:
+    """The plan for files with this profile. What cannot be decided is among its `problems`."""
     plan = Plan()
     _decide_numbers(profile, setting, plan)
     times = time_columns(setting.table, [probe.column for probe in profile.counts])
@@ -106,18 +121,19 @@ def _decide_numbers(profile: Profile, setting: Setting, plan: Plan) -> None:
         is_declared, is_needed = name in table.names, name in setting.needs
         if not (is_declared or _is_convertible(kinds, is_needed)):
             continue
+        # The mark is the config's, the column's own, the other columns', or else the default.
         own = source.decimal or _proven_mark(kinds)
-        has_commas = "comma_or_group" in kinds or "dressed_either" in kinds
+        has_commas = "comma_or_group" in kinds or "formatted_either" in kinds
         mark = own or usual or ("." if setting.point_by_default and not has_commas else None)
-        doubt = _doubt(probe, kinds, profile, may_be_mixed=not own, is_open=not mark)
-        if doubt and (is_declared or is_needed) and not setting.partial:
+        ambiguity = _ambiguity(probe, kinds, profile, may_be_mixed=not own, is_open=not mark)
+        if ambiguity and (is_declared or is_needed) and not setting.partial:
             fix = f'Set inputs.{table.name}.decimal to "." or ",".'
-            plan.problems.append(f"in {name}, {doubt} {fix}")
+            plan.problems.append(f"in {name}, {ambiguity} {fix}")
         mark = mark or "."
         is_plain = kinds.keys() <= (PLAIN_WITH_POINT if mark == "." else {"whole", "code"})
         plan.numbers[name] = NumberRule(mark, is_plain)
         strays = sum(n for other, n in proofs(kinds).items() if other != mark) + kinds.get(OTHER, 0)
-        if not (is_declared or doubt) and (is_needed or not strays):
+        if not (is_declared or ambiguity) and (is_needed or not strays):
             plan.extras[name] = _extra_type(kinds)
             plan.notes += [f"values of {name} that are not numbers, now null: {strays:,}"] * bool(
                 strays
@@ -128,8 +144,8 @@ def _decide_numbers(profile: Profile, setting: Setting, plan: Plan) -> None:
 
 def _is_convertible(kinds: Mapping[str, int], is_needed: bool) -> bool:
     # Left as text for one stray word, 1,5 and 1,234.5 would be lost to the job that needs them.
-    is_dressed = not kinds.keys() <= {*PLAIN_WITH_POINT, "missing", OTHER}
-    return may_be_numbers(kinds) and (OTHER not in kinds or (is_needed and is_dressed))
+    is_formatted = not kinds.keys() <= {*PLAIN_WITH_POINT, "missing", OTHER}
+    return may_be_numbers(kinds) and (OTHER not in kinds or (is_needed and is_formatted))
 
 
 def _extra_type(kinds: Mapping[str, int]) -> str:
@@ -144,7 +160,7 @@ def _proven_mark(kinds: Mapping[str, int]) -> str | None:
     return next((mark for mark, count in counts.items() if count >= most), None)
 
 
-def _doubt(
+def _ambiguity(
     probe: Probe, kinds: Mapping[str, int], profile: Profile, *, may_be_mixed: bool, is_open: bool
 ) -> str | None:
     """Why the column's decimal mark is not known, if that matters."""
@@ -215,6 +231,7 @@ def _times(name: str, kind: str, counts: Mapping[str, int], setting: Setting) ->
     date_format = source.date_format or (
         LAYOUTS[source.layout].date_format if source.layout else None
     )
+    # A column of plain years is not in the format of the file's dates, unless that is YYMM.
     if kind == "year" and all(matches(r"\d{4}(?:\.0+)?", text) for text in counts):
         date_format = source.date_format if source.date_format == "YYMM" else None
     periods = read_dates(counts, frequency, date_format, source.two_digit_years_from)

@@ -14,9 +14,8 @@ from ...schemas.errors import LimitError
 from ...schemas.inputs import FAULT
 from ...schemas.table import Table
 from .binding import time_columns
-from .codes import CODE_CLASSES, HS_CLASSES
 from .dates import WITHOUT_TIME
-from .numbers import NUMBER_CLASSES
+from .notation import CODE_CLASSES, HS_CLASSES, NUMBER_CLASSES
 from .patterns import Classes, classified, rewritten
 from .typed import as_text
 
@@ -57,6 +56,8 @@ Tallies = Iterable[tuple[tuple[Probe, str], Tally]]
 
 @dataclass(frozen=True)
 class Profile:
+    """For each probe, how many values have each token: a class of value, or the value itself."""
+
     counts: Mapping[Probe, Mapping[str, int]]
     example: Callable[[Probe, str], str]
     """A value that was counted under a token."""
@@ -101,6 +102,7 @@ def tallies(columns: Mapping[str, pa.Array], probes: Iterable[Probe]) -> Tallies
         values = columns[probe.column]
         if pa.types.is_nested(values.type):
             values = as_text(values)  # Arrow cannot count them as they are
+        # Patterns are slow, so each is tried once for all equal values.
         counted = (values if is_whole is None else values.filter(is_whole)).value_counts()
         texts = as_text(counted.field("values"))
         given = pc.not_equal(texts, "")

@@ -119,8 +119,8 @@ def _json(values: pa.Array) -> list[str | None]:
         return _json_scalars(values)
     if pa.types.is_struct(kind):
         keys = [_quoted(field.name) for field in kind]
-        rows = zip(*map(_json, values.flatten()), strict=True)
-        members = ([f"{k}:{v}" for k, v in zip(keys, row, strict=True) if v] for row in rows)
+        fields = list(zip(keys, map(_json, values.flatten()), strict=True))
+        members = ([f"{k}:{v[at]}" for k, v in fields if v[at]] for at in range(len(values)))
     elif pa.types.is_map(kind):
         entries = zip(_json(values.keys), _json(values.items), strict=True)
         pairs = [

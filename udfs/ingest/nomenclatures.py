@@ -1,16 +1,26 @@
-"""Rauch's classes and end uses for six-digit HS codes, from the tables as they are published."""
+"""Product nomenclatures: the classes of HS codes, and families of codes over time.
+
+Classes come from Rauch's (1999) table and the UN's conversion tables, as they are published.
+A family is a connected component of the (year, code) pairs that revisions link.
+"""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ...schemas.errors import InputError, listing
 from ...schemas.source import name_key
-from .words import read_class
+from .notation import read_class
 
 Rows = Iterable[Sequence[str | None]]
 
-_EDITIONS = (1992, 1996, 2002, 2007, 2012, 2017, 2022)
+_EDITIONS = (1992, 1996, 2002, 2007, 2012, 2017, 2022)  # of the Harmonized System
 HEADER_NAMES = frozenset(
     {"hs", "hs6", "sitc", "sitc2", "sitcrev2", "sitc4", "bec", "bec4", "con", "lib"}
     | {f"{prefix}hs{year}" for year in _EDITIONS for prefix in ("", "from")}
@@ -23,6 +33,8 @@ _END_USES = {
     "consumption": "112 122 522 61 62 63",
 }
 _END_USE_OF = {code: use for use, codes in _END_USES.items() for code in codes.split()}
+
+EARLIEST, LATEST = 0, 9999
 
 
 def classification_key(header: Sequence[str]) -> str | None:
@@ -43,6 +55,7 @@ def rauch_by_sitc(header: Sequence[str], rows: Rows, version: str) -> dict[str, 
 def rauch_by_hs(header: Sequence[str], rows: Rows, by_sitc: Mapping[str, str]) -> dict[str, str]:
     """The class of each HS code whose SITC codes agree on one."""
     pairs = list(_pairs(header, rows, ("(from)?hs.*", "HS"), ("(to)?sitc(rev)?2?", "SITC Rev. 2")))
+    # A full table has food, which is SITC section 0.
     if len(pairs) > 1000 and not any(sitc.startswith("0") for _, sitc in pairs):
         raise InputError("has SITC codes without their leading zeros. Use the file as published.")
     classes = []
@@ -84,9 +97,67 @@ def _pairs(
 
 
 def _agreed(pairs: Iterable[tuple[str, str | None]]) -> dict[str, str]:
+    """The value of each six-digit code whose rows all give the same one."""
     values: dict[str, set[str | None]] = defaultdict(set)
     for hs, value in pairs:
         heading, dot, rest = hs.partition(".")
         is_dotted = len(heading) <= 4 and bool(dot)
         values[(heading + rest.ljust(2, "0") if is_dotted else heading).zfill(6)].add(value)
     return {hs: only for hs, found in values.items() if len(found) == 1 and (only := found.pop())}
+
+
+@dataclass(frozen=True)
+class Spell:
+    """The years in which a code has one meaning."""
+
+    code: str
+    first_year: int
+    last_year: int
+    family: str
+
+
+def families(revisions: Iterable[tuple[str, str, int]]) -> list[Spell]:
+    """The spells of every code in rows of old code, new code and the new code's first year.
+
+    A code that is withdrawn and later given to other goods is in two families. Each family is
+    named after its lowest code still in use, so no two share a name.
+    """
+    # The nodes are spells: each revision that names a code starts a new one.
+    rows = sorted(set(revisions))
+    ended = {(old, year) for old, _, year in rows}
+    begun = {(new, year) for _, new, year in rows}
+    changes: dict[str, list[int]] = defaultdict(list)
+    for code, year in sorted(ended | begun):
+        changes[code].append(year)
+    spells = [
+        (code, first, following - 1)
+        for code, years in changes.items()
+        for first, following in pairwise([EARLIEST, *years, LATEST + 1])
+    ]
+    starting = {(code, first): node for node, (code, first, _) in enumerate(spells)}
+    # A code's spells are consecutive nodes, so the one that ends in year - 1 comes just before.
+    links = [(starting[old, year] - 1, starting[new, year]) for old, new, year in rows]
+    withdrawn = ended - begun
+    for code, years in changes.items():
+        for earlier, year in pairwise([EARLIEST, *years]):
+            # Traders go on using a withdrawn code, and a code that takes in others lives on.
+            lives_on = (code, year) not in ended and (code, earlier) not in withdrawn
+            if (code, year) in withdrawn or lives_on:
+                links.append((starting[code, year] - 1, starting[code, year]))
+    component = _components(len(spells), links)
+    names: dict[int, str] = {}
+    latest = [
+        ((code, first) in withdrawn, code, node)
+        for node, (code, first, last) in enumerate(spells)
+        if last == LATEST
+    ]
+    for _, code, node in sorted(latest):
+        names.setdefault(component[node], code)
+    return [Spell(*spell, names[component[node]]) for node, spell in enumerate(spells)]
+
+
+def _components(nodes: int, links: list[tuple[int, int]]) -> list[int]:
+    if not links:
+        return []
+    graph = coo_array((np.ones(len(links)), tuple(np.array(links).T)), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1].tolist()

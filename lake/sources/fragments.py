@@ -1,0 +1,275 @@
+"""What all formats share: a fragment of an input, its header, and its columns by position."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...schemas.errors import InputError, LimitError
+from ...schemas.inputs import BLANKS, FAULT, FILE, NO_BREAK_SPACE, RAW, position, tidy
+from ...schemas.source import Source, name_key
+from .files import File
+
+MOST_COLUMNS = 2_000  # a choice: the time to plan a query grows with its columns
+
+SEARCHED_ROWS = 60  # a choice: how far down a header may be found unaided
+
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"  # the folder in which Spark puts nulls
+
+Row = Sequence[str | None]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A source, and what its table would like to find there."""
+
+    key: str
+    """The source's place in the config, for messages."""
+    source: Source
+    names: Collection[str] = ()
+    """The `name_key` of each column that is looked for, by which a header is recognised."""
+    text_names: Collection[str] = ()
+    """Those of them that hold codes or words."""
+    head_bytes: int = 1 << 20
+    sheet_word: str | None = None
+    """A word in the name of the sheet to prefer."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """A file format with its settings. Fragments of one form and header are read in one go."""
+
+    is_text: ClassVar[bool] = False
+    """Whether it yields delimited records instead of typed columns."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is UTF-8 with one record a line, which Spark can read at a URI."""
+        return False
+
+    def is_quick(self, fragment: "Fragment") -> bool:
+        """Whether reading the fragment twice costs less than keeping it."""
+        return False
+
+    @property
+    def schema(self) -> pa.Schema:
+        """The schema of `batches`, with columns named by position."""
+        raise NotImplementedError
+
+    def parts(self, fragment: "Fragment") -> int:
+        """How many tasks can share the fragment."""
+        return 1
+
+    def batches(self, fragment: "Fragment", part: int) -> Iterator[pa.RecordBatch]:
+        """One part of the fragment, as it is stored."""
+        raise NotImplementedError
+
+    def unpack(self, stored: list[pa.Array], file: pa.Array, shape: "Shape") -> list[pa.Array]:
+        """The columns of one of `batches`, then `FILE`, `RAW` and `FAULT`; see `Shape.columns`."""
+        header = shape.header[: len(stored)]
+        names = [
+            f"{name}_{at + 1}" if name in header[:at] else name for at, name in enumerate(header)
+        ]
+        values = [shape.tidied(each) if each.type == pa.string() else each for each in stored]
+        raw = pa.StructArray.from_arrays(stored, names)
+        return [*values, file, raw, pa.nulls(len(file), pa.string())]
+
+
+@dataclass(frozen=True)
+class Fragment:
+    """One file, sheet or table of an input, as its head shows it."""
+
+    file: File
+    form: Form
+    header: tuple[str, ...]
+    rows: Sequence[Row] = field(default=(), repr=False)
+    """The first well-formed rows, as trimmed text."""
+    complete: bool = False
+    """Whether `rows` are all there is."""
+    numeric: frozenset[int] = frozenset()
+    """The positions of columns that are stored as numbers."""
+    skipped: tuple[str, ...] = ()
+    """The header and title lines of a text file."""
+    has_odd_blanks: bool = True
+    """Whether any of `BLANKS` but the space may occur. Knowing that these do not saves time."""
+    sheet: str | None = None
+    row_count: int | None = None
+    """The rows of a Stata or SAS file, or the row groups of Parquet, if tasks can share them."""
+    partitions: tuple[str, ...] = ()
+    """The last columns of `header`, which come from folder names such as year=2005."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.file.name + (f" [{self.sheet}]" if self.sheet else "")
+
+
+def cell_text(value: object) -> str | None:
+    """A typed value as `Fragment.rows` holds it."""
+    if value is None or value != value:
+        return None
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return tidy(str(value)) or None
+
+
+def numeric_positions(schema: pa.Schema) -> frozenset[int]:
+    """`Fragment.numeric`, from a form's schema."""
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+    return frozenset(
+        at for at, kind in enumerate(schema.types) if any(test(kind) for test in tests)
+    )
+
+
+# The header, among titles, notes and blank rows
+
+
+def recognised(row: Sequence[str], request: Request) -> int:
+    """How many of the columns that are looked for the row names."""
+    return len({name_key(cell) for cell in row if 0 < len(cell) < 200} & set(request.names))
+
+
+def searched_rows(request: Request) -> int:
+    """How many rows to look at for the header and the shape of the rows below it."""
+    given = request.source.header
+    return 2 * SEARCHED_ROWS + (given if isinstance(given, int) else 0)
+
+
+def header_row(rows: Sequence[Sequence[str]], request: Request, name: str) -> int:
+    """The index of the header, or -1 if the config gives the names."""
+    given = request.source.header
+    if isinstance(given, list):
+        return -1
+    if given:
+        if given > len(rows) or not any(rows[given - 1]):
+            raise InputError(f"{name} has nothing in row {given}. Correct {request.key}.header.")
+        return given - 1
+    top = rows[:SEARCHED_ROWS]
+    filled = [sum(map(bool, row)) for row in top]
+    usual = Counter(filter(None, filled[-20:])).most_common(1)[0][0] if any(filled) else 0
+    # A title may name a column or two, but is narrower than the table.
+    scores = [
+        (recognised(row, request), count >= usual)
+        if 2 * count > usual or recognised(row, request) > 1
+        else (0, False)
+        for row, count in zip(top, filled, strict=True)
+    ]
+    return scores.index(max(scores))
+
+
+def column_names(rows: Sequence[Sequence[str]], at: int, request: Request, name: str) -> list[str]:
+    """The header's names, without the empty ones at its end that have nothing below them."""
+    given = request.source.header
+    names = list(given if isinstance(given, list) else rows[at])
+    while names and not names[-1]:
+        last = len(names) - 1
+        # A nameless column stays if over a tenth of the rows fill it: a choice.
+        if 10 * sum(len(row) > last and bool(row[last]) for row in rows[at + 1 :]) > len(rows):
+            break
+        names.pop()
+    limit_columns(len(names), name)
+    return names
+
+
+def limit_columns(count: int, name: str) -> None:
+    if count > MOST_COLUMNS:
+        raise LimitError(
+            f"{name} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. "
+            "Save it with only the columns that the jobs use."
+        )
+
+
+# Partition folders
+
+
+def folder_values(file: File) -> dict[str, str | None]:
+    """The values in the names of folders such as year=2005, below the one that the config names."""
+    below = file.path.removeprefix(file.folder) if file.folder else ""
+    return {
+        name: _partition_value(value)
+        for name, value in re.findall(r"[/\\]([^/\\=]+)=([^/\\]*)(?=[/\\])", below)
+    }
+
+
+def with_partitions(fragment: Fragment) -> Fragment:
+    """The fragment with a column for each of those folders, unless the file has it already."""
+    stored = set(map(name_key, fragment.header))
+    values = {k: v for k, v in folder_values(fragment.file).items() if name_key(k) not in stored}
+    if not values:
+        return fragment
+    return replace(
+        fragment,
+        header=(*fragment.header, *values),
+        rows=[[*row, *values.values()] for row in fragment.rows],
+        partitions=tuple(values),
+    )
+
+
+def _partition_value(text: str) -> str | None:
+    return None if text == _NO_PARTITION else tidy(unquote(text)) or None
+
+
+def _partition_column(files: pa.Array, name: str) -> pa.Array:
+    def value(path: str) -> str | None:
+        found = re.match(rf".*[/\\]{re.escape(name)}=([^/\\]*)[/\\]", path)
+        return _partition_value(found[1]) if found else None
+
+    encoded = files.dictionary_encode()
+    values = pa.array(list(map(value, encoded.dictionary.to_pylist())), pa.string())
+    return values.take(encoded.indices)
+
+
+# Whole batches
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What fragments of one form and header have in common, and all that a task needs of them."""
+
+    form: Form
+    header: tuple[str, ...]
+    partitions: tuple[str, ...]
+    skipped: tuple[str, ...]
+    has_odd_blanks: bool
+
+    @classmethod
+    def of(cls, fragments: Sequence[Fragment]) -> "Shape":
+        first, lines = fragments[0], {line for fragment in fragments for line in fragment.skipped}
+        # Files that were joined end to end repeat their byte-order mark along with the header.
+        skipped = (*lines, *("\ufeff" + line for line in lines))
+        odd_blanks = any(fragment.has_odd_blanks for fragment in fragments)
+        return cls(first.form, first.header, first.partitions, skipped, odd_blanks)
+
+    def columns(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """The columns by position, then `FILE`, `RAW` and `FAULT`, of a batch that ends in `FILE`.
+
+        `RAW` is the record's text, or a struct of typed values. A record with a `FAULT` has no
+        values. Text is trimmed, and null where empty. Titles, headers and blank lines are not rows.
+        """
+        *stored, file = map(_narrow, batch.columns)
+        *values, file, raw, fault = self.form.unpack(stored, file, self)
+        values += [self.tidied(_partition_column(file, name)) for name in self.partitions]
+        names = [*map(position, range(len(values))), FILE, RAW, FAULT]
+        return pa.record_batch([*values, file, raw, fault], names)
+
+    def tidied(self, texts: pa.Array) -> pa.Array:
+        """As `tidy`, with null for what is then empty."""
+        if self.has_odd_blanks:
+            texts = pc.replace_substring(pc.utf8_trim(texts, BLANKS), NO_BREAK_SPACE, " ")
+        else:
+            texts = pc.ascii_trim(texts, " ")
+        is_empty = pc.equal(pc.binary_length(texts), 0)
+        return pc.if_else(is_empty, None, texts) if is_empty.true_count else texts
+
+
+def _narrow(values: pa.Array) -> pa.Array:
+    """A session may be set to hand over text with 64-bit offsets."""
+    kinds = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
+    return values.cast(kinds[values.type]) if values.type in kinds else values

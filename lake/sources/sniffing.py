@@ -1,0 +1,237 @@
+"""Finds a text file's encoding, separator and header from its bytes."""
+
+import codecs
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import replace
+from itertools import islice
+
+from ...schemas.errors import InputError
+from ...schemas.inputs import BLANKS
+from ...schemas.source import is_uri
+from .delimited import RECORD_BYTES, Delimited, Dialect, decoded_lines, line_blocks, well_formed
+from .files import File
+from .fragments import (
+    SEARCHED_ROWS,
+    Fragment,
+    Request,
+    column_names,
+    header_row,
+    recognised,
+    searched_rows,
+)
+
+SEPARATORS = ",;\t|~^: "  # on a tie, the first is chosen
+_NOT_QUOTE_OR_BREAK = bytes(set(range(256)) - set(b'"\r\n'))
+
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TRADE_CHARACTERS = "口克个件国公额码"  # common in customs files, so a sign of Chinese
+# In GB18030 these units of quantity happen to be valid UTF-8, for signs that never stand alone.
+_TRULY_UTF8 = re.compile(r"[^\0-\x7f" + "台支只头双片".encode("gb18030").decode() + "]")
+_FOREIGN_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][\x30-\x39\x40-\x7e\x80-\xff]*")
+
+
+def text_head(file: File, request: Request) -> Fragment:
+    """The encoding, dialect, header and first rows of a text file."""
+    start = file.start(request.head_bytes + 1)
+    complete = len(start) <= request.head_bytes
+    if not complete and len(re.findall(b"[\r\n]", start)) < 2 * SEARCHED_ROWS:
+        # The lines are long, so read on until the header and some rows must be in view.
+        start = file.start(4 * RECORD_BYTES + 1)
+        complete = len(start) <= 4 * RECORD_BYTES
+    encoding = _encoding(start, complete, file.name, request)
+    step = RECORD_BYTES
+    chunks = (start[at : at + step] for at in range(0, len(start), step))
+    lines = list(decoded_lines(chunks, encoding, file.name, whole=complete))
+    if not any(line.strip(BLANKS) for line in lines):
+        raise InputError(f"{file.name} is empty. Export it again, or leave it out.")
+
+    # The separator and the header are those under which the most wanted names appear.
+    dialect = Dialect(request.source.separator or _separator(lines, request, file.name))
+    top = list(islice(dialect.records(lines), searched_rows(request)))
+    rows = [dialect.split(record) for record in top]
+    at = header_row(rows, request, file.name)
+    names = column_names(rows, at, request, file.name)
+    # The rows may end in a separator that the header lacks.
+    widths = Counter(len(row) for row in rows[at + 1 :] if any(row) and not any(row[len(names) :]))
+    width = max(len(names), len(rows[max(at, 0)]), *(w for w, _ in widths.most_common(1)))
+    dialect = Dialect(dialect.separator, width, len(names))
+
+    skipped = tuple(record.lstrip("\ufeff") for record in top[: at + 1])
+    body = islice(lines, sum(record.count("\n") + 1 for record in skipped), None)
+    notes = [f"encoding {encoding}"] * (encoding != "utf-8")
+    notes += [f"header in row {at + 1}"] * (at > 0)
+    return Fragment(
+        file,
+        Delimited(dialect, encoding),
+        tuple(names),
+        well_formed(dialect.records(body), dialect, skipped),
+        complete,
+        # A title of several lines does not fit the table, so it is not joined when read.
+        skipped=tuple({*skipped, *(line for record in skipped for line in record.split("\n"))}),
+        notes=tuple(notes),
+    )
+
+
+def scanned(fragment: Fragment, request: Request) -> Fragment:
+    """The fragment after one pass over all its bytes, which shows whether they are plain."""
+    form = fragment.form
+    if not isinstance(form, Delimited) or form.checked or form.encoding != "utf-8":
+        return fragment
+    plain = fragment.file.suits_spark or not is_uri(fragment.file.path)
+    unmarked = request.source.encoding is None
+    odd_blanks = [c.encode() for c in BLANKS if c not in " \r\n" + form.dialect.separator]
+    has_quotes = has_odd_blanks = False
+    for block in line_blocks(fragment.file):
+        has_odd_blanks = has_odd_blanks or any(blank in block for blank in odd_blanks)
+        if not block.isascii():
+            if not is_utf8(block + b"\n"):
+                if not unmarked:
+                    return fragment  # the reader will name the line
+                encoding = legacy_encoding(block, fragment.name, request.key)
+                notes = (*fragment.notes, f"encoding {encoding}")
+                return replace(fragment, form=replace(form, encoding=encoding), notes=notes)
+            unmarked = False
+            plain = plain and unicodedata.is_normalized("NFC", block.decode())
+        if plain and b'"' in block:
+            has_quotes = True
+            # With all else removed, a quote is left over only if some line has an odd number.
+            plain = b'"' not in block.translate(None, _NOT_QUOTE_OR_BREAK).replace(b'""', b"")
+    if not plain:
+        return fragment
+    form = replace(form, plain=True, checked=True)
+    return replace(
+        fragment,
+        form=form,
+        has_odd_blanks=has_odd_blanks or (has_quotes and form.dialect.separator == "\t"),
+    )
+
+
+def _separator(lines: list[str], request: Request, name: str) -> str:
+    # Excel's way to declare it, in a first line of its own.
+    if declared := re.fullmatch(r'"?sep=(\W)"?', lines[0].lstrip("\ufeff"), re.IGNORECASE):
+        return declared[1]
+
+    def merit(separator: str) -> tuple[int, bool, int]:
+        dialect = Dialect(separator)
+        records = islice(dialect.records(lines), searched_rows(request))
+        rows = [dialect.split(record) for record in records]
+        at = header_row(rows, request, name)
+        given = request.source.header
+        header = given if isinstance(given, list) else rows[at]
+        agreeing = sum(len(row) - len(header) in (0, 1) for row in rows[at + 1 :])
+        splits = len(header) > 1 and (agreeing > 0 or len(rows) == at + 1)
+        # Spaces and colons occur in any text, so they need a recognised header.
+        if separator in ": " and not (splits and recognised(header, request) > 1):
+            return (-1, False, 0)
+        return (recognised(header, request), splits, agreeing * splits)
+
+    return max(SEPARATORS, key=merit)
+
+
+def _encoding(start: bytes, complete: bool, name: str, request: Request) -> str:
+    # A mark is the file's own word, so one key can serve a folder in which only some have one.
+    if encoding := marked_encoding(start) or request.source.encoding:
+        return "utf-8" if encoding == "utf-8-sig" else encoding
+    # Text has next to no control characters. One in 50 is a choice.
+    if len(re.findall(b"[\x01-\x08\x0e-\x19]", start[:4096])) > len(start[:4096]) // 50:
+        raise InputError(
+            f"{name} is not text, nor a format that markuplake knows. Save it as CSV or Parquet, "
+            f"or set {request.key}.format."
+        )
+    if is_utf8(start + b"\n" * complete):
+        return "utf-8"
+    whole_lines = start if complete else start[: max(start.rfind(b"\n"), start.rfind(b"\r")) + 1]
+    return legacy_encoding(whole_lines, name, request.key)
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a byte-order mark, or UTF-16's zero bytes, give away."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    # In UTF-16 every other byte of Latin text is zero. The shares are choices.
+    even, odd = start[0:2000:2], start[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > 0.3 * len(zeros) and others.count(0) < 0.1 * len(others):
+            return encoding
+    return None
+
+
+def is_utf8(data: bytes) -> bool:
+    try:
+        text = codecs.getincrementaldecoder("utf-8")().decode(data)
+    except UnicodeDecodeError:
+        return False
+    return text.isascii() or _TRULY_UTF8.search(text) is not None
+
+
+def legacy_encoding(sample: bytes, name: str, key: str) -> str:
+    """The encoding of whole lines that are not UTF-8: Windows-1252, GB18030, or an error."""
+    lines = [line for line in sample.splitlines() if not line.isascii()][:2000]
+    words = list(dict.fromkeys(word for line in lines for word in _FOREIGN_WORD.findall(line)))
+    bad = [word for word in words if not _decodes(word, "utf-8")]
+    # Two bytes of Chinese are sometimes valid UTF-8 by chance, but hardly ever a third of words.
+    if not _is_chinese(words) and len(bad) < len(words):
+        shown = bad[0].decode(errors="replace") if bad else ""
+        raise InputError(
+            f"{name} mixes UTF-8 with another encoding, as in '{shown}'. Correct those "
+            f"characters and save it as UTF-8, or set {key}.encoding."
+        )
+    if _is_western(words):
+        return "cp1252"
+    if _is_chinese(words):
+        return "gb18030"
+    raise InputError(
+        f"{name} is not UTF-8, and its encoding is unclear{_likely_encoding(lines)}. "
+        f"Set {key}.encoding, or save it as UTF-8."
+    )
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _is_western(words: list[bytes]) -> bool:
+    """Whether other bytes come singly, or as accents within Latin words."""
+
+    def fits(word: bytes) -> bool:
+        longest = max(map(len, re.findall(rb"[\x80-\xff]+", word)))
+        in_latin = longest <= 3 and re.search(rb"[A-Za-z][\x80-\xff]", word) is not None
+        return _decodes(word, "cp1252") and (longest == 1 or in_latin)
+
+    return sum(map(fits, words)) >= 0.95 * len(words) and all(_decodes(w, "cp1252") for w in words)
+
+
+def _is_chinese(words: list[bytes]) -> bool:
+    """Whether the words are everyday Chinese in GB18030."""
+    if not all(_decodes(word, "gb18030") for word in words):
+        return False
+    letters = {c for word in words for c in word.decode("gb18030") if not c.isascii()}
+    leads = [c.encode("gb2312", "ignore")[:1] for c in letters]
+    leads = [lead for lead in leads if not b"\xa1" <= lead <= b"\xa9"]  # signs and punctuation
+    # Level 1 of GB 2312, its commonest characters.
+    everyday = sum(b"\xb0" <= lead <= b"\xd7" for lead in leads)
+    # Korean's code page uses the same bytes, but only the first two thirds of their range.
+    could_be_korean = len(leads) > 4 and all(lead <= b"\xc8" for lead in leads)
+    could_be_korean &= letters.isdisjoint(_TRADE_CHARACTERS)
+    return everyday >= 0.7 * len(leads) > 0 and not could_be_korean
+
+
+def _likely_encoding(lines: list[bytes]) -> str:
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(b"\n".join(lines)[:100_000]).best()
+    return f" (it may be {best.encoding})" if best else ""

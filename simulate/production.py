@@ -25,7 +25,7 @@ TRANSLOG = {
     "capital^2": 0.008,
     "labor_cost*materials*capital": 0.001,
 }
-_SLOTS = 3
+_SLOTS = 3  # the most products that a firm makes
 _DEMAND_ELASTICITY = 2.5
 _FIRST_YEAR = 2001
 
@@ -144,6 +144,7 @@ def _histories(
     range_size = rng.integers(2, _SLOTS + 1, firms)
     years = []
     for year in range(-burn_in, economy.years):
+        # Labour and capital are set on last year's productivity, so they are valid instruments.
         labor = 0.7 * labor + 0.25 * omega + 0.2 * quality + rng.normal(0, 0.35, firms)
         capital = 0.85 * capital + 0.2 * omega + 0.1 * quality + rng.normal(0, 0.3, firms)
         learning = 0.02 * exporter - 0.05 * input_tariff[max(year - 1, 0)]
@@ -153,6 +154,7 @@ def _histories(
         appeal = 0.8 * appeal + rng.normal(0, 0.3, appeal.shape)
         premium = 0.8 * premium + rng.normal(0, 0.6, premium.shape)
         if year > 0 and economy.multi_product:
+            # Selection: the threshold for a second product falls with capital (equation 16).
             several = several | (omega > 0.14 - 0.04 * capital)
         made = np.arange(_SLOTS) < np.where(several, range_size, 1)[:, None]
         demand = _DEMAND_ELASTICITY * quality[:, None] + several[:, None] * (appeal - 0.8)
@@ -194,6 +196,7 @@ def _equilibrium(economy: Economy, state: dict[str, np.ndarray]) -> dict[str, np
 
     def outcomes(unknowns: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         price, share, materials = np.split(unknowns, [_SLOTS, 2 * _SLOTS], axis=-1)
+        # Physical inputs are the product's share of spending, over the input price (equation 8).
         scale = share - economy.input_price_slope * price
         made_from = _produce(economy.technology, labor + scale, materials + scale, capital + scale)
         output = made_from["output"] + omega
@@ -201,6 +204,7 @@ def _equilibrium(economy: Economy, state: dict[str, np.ndarray]) -> dict[str, np
         markup = markup + state["premium"]
         demanded = state["demand"] + 0.5 * state["tariff"] - _DEMAND_ELASTICITY * price
         cost = share + materials + index - output - np.log(made_from["materials"])
+        # Demand, price as markup times cost, and shares that sum to one. Empty slots are held at 0.
         gaps = [
             np.where(made, output - demanded, price),
             np.where(made, price - markup - cost, share),
@@ -217,6 +221,7 @@ def _equilibrium(economy: Economy, state: dict[str, np.ndarray]) -> dict[str, np
         nudges = 1e-6 * np.eye(unknowns.shape[-1])
         slopes = np.stack([outcomes(unknowns + nudge)[0] - gaps for nudge in nudges], axis=-1)
         step = np.linalg.solve(slopes / 1e-6, gaps[..., None])[..., 0]
+        # Steps are capped at 2 in logs, since a full one from a distant start can overshoot.
         unknowns = unknowns - step / np.maximum(1, np.abs(step).max(axis=-1, keepdims=True) / 2)
     raise ValueError("This economy has no equilibrium. Choose parameters nearer the defaults.")
 

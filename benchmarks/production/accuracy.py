@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from markuplake.simulate.production import COBB_DOUGLAS, Economy, simulate
-from markuplake.udfs.production.procedure import fit_sector, markups
-from tests.production.panels import product_options, product_panel, with_truth
+from markuplake.udfs.production.fit_and_resample import fit_sector
+from markuplake.udfs.production.specification import specify
+from tests.production.panels import markups_of, product_options, product_panel, with_truth
 
 TRANSLOG = Economy(firms=1000)
 LINEAR = replace(TRANSLOG, technology=COBB_DOUGLAS)
@@ -34,10 +35,10 @@ def trial(economy, given, seed):
     """The status, each mean elasticity's error, and the median error of multi-product markups."""
     simulation, options = simulate(economy, seed), product_options(**given)
     panel = product_panel(simulation.tables, options)
-    fit = fit_sector(panel, options)
+    fit = fit_sector(panel, specify(options))
     if not fit.usable:
         return fit.status, [np.nan] * 3, np.nan
-    rows = with_truth(markups(panel, options, {"S01": fit}), simulation)
+    rows = with_truth(markups_of(panel, options, {"S01": fit}), simulation)
     errors = [
         (rows[f"elasticity_{i}"] - rows[f"true_{n}"]).mean() for i, n in enumerate(options.inputs)
     ]

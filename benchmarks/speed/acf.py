@@ -5,7 +5,8 @@ import pandas as pd
 from scipy.optimize import minimize
 
 from markuplake.schemas.jobs.production import ProductionOptions
-from markuplake.udfs.production.procedure import draw_firms, fit_sector, refit_sector
+from markuplake.udfs.production.fit_and_resample import draw_firms, fit_sector, refit_sector
+from markuplake.udfs.production.specification import specify
 from tests.production.panels import firm_panel, plants
 
 from .case import Case, timed
@@ -15,6 +16,7 @@ OPTIONS = ProductionOptions.resolve(
     {"method": "acf", "output": "y", "free": "l", "state": "k", "proxy": "m"}
     | {"value_added": True, "in_logs": True}
 )
+SPEC = specify(OPTIONS)
 
 
 def prepare(folder, scale):
@@ -30,8 +32,8 @@ def ours(folder):
     panel = firm_panel(pd.read_parquet(folder / "plants"), OPTIONS)
 
     def work():
-        fit, firms = fit_sector(panel, OPTIONS), panel.firm.nunique()
-        draws = refit_sector(panel, OPTIONS, fit, (draw_firms(firms, 0, r) for r in range(DRAWS)))
+        fit, firms = fit_sector(panel, SPEC), panel.firm.nunique()
+        draws = refit_sector(panel, SPEC, fit, (draw_firms(firms, 0, r) for r in range(DRAWS)))
         fits = [[each.coefficients[name] for name in "lk"] for each in (fit, *draws)]
         return _summary(fits[0], fits[1:])
 

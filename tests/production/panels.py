@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from markuplake.schemas.jobs.production import ProductionOptions
-from markuplake.udfs.production.panel import arranged, column_of
+from markuplake.udfs.production.fit_and_resample import markups
+from markuplake.udfs.production.regressors import arranged
+from markuplake.udfs.production.specification import Roles, specify
+from markuplake.udfs.production.trade_reform import Analysis
 
 
 def product_panel(tables, options):
@@ -31,7 +34,7 @@ def product_panel(tables, options):
         panel = panel.merge(tariffs_of(tables), how="left")
     for name in options.inputs:
         index = panel[options.deflators[name]] if name in options.deflators else 1
-        panel[column_of(name, options)] = np.log(panel[name] / index)
+        panel[Roles.of(options).column(name)] = np.log(panel[name] / index)
     if "exports" in panel:
         panel["exporter"] = (panel.exports > 0).astype(float)
     return arranged(
@@ -60,7 +63,7 @@ def firm_panel(logs, options, firm="id"):
         firm=logs.groupby(firm).ngroup(), firm_id=logs[firm].astype(str), sector="all"
     )
     for name in {*options.inputs, options.proxy_column, *options.named_variables} - {None}:
-        panel[column_of(name, options)] = logs[name]
+        panel[Roles.of(options).column(name)] = logs[name]
     panel["output"], panel["revenue"] = logs[options.output], np.exp(logs[options.output])
     cost = options.flexible_cost or options.flexible_input
     panel["flexible_cost"] = np.exp(logs[cost]) if cost else np.nan
@@ -71,6 +74,10 @@ def product_options(preset="recommended", **given):
     return ProductionOptions.resolve(
         {"deflators": {"materials": "materials_index"}, **given}, preset
     )
+
+
+def markups_of(panel, options, fits):
+    return markups(panel, specify(options), fits, Analysis.of(options))
 
 
 def with_truth(rows, simulation):

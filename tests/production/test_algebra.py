@@ -1,15 +1,18 @@
 """The production function's algebra, the moments' derivatives and the auxiliary fits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
-from markuplake.udfs.production.design import Groups, lag_index, probit, project
-from markuplake.udfs.production.moments import Moments, Sample
-from markuplake.udfs.production.technology import Technology
+from markuplake.udfs.production.gmm_moments import Moments, Sample
+from markuplake.udfs.production.regressors import lag_pairs, project, standardised
+from markuplake.udfs.production.specification import Technology
+from markuplake.udfs.stats import probit
+from markuplake.udfs.stats.panels import GroupEffects, demean
 
 TRANSLOG = Technology(["l", "m", "k"], 3)
 seeds = st.integers(0, 2**32 - 1)
@@ -52,7 +55,7 @@ def test_the_jacobians_match_finite_differences(instrumented, joint_law):
         inputs=rng.normal(size=(200, 3)),
         price_controls=rng.normal(size=(200, 2)),
         fitted=rng.normal(size=200),
-        groups=Groups(rng.integers(3, size=200)),
+        groups=GroupEffects(rng.integers(3, size=200)),
         firm=np.arange(200) // 2,
         now=np.arange(1, 200, 2),
         before=np.arange(0, 200, 2),
@@ -70,8 +73,15 @@ def test_the_jacobians_match_finite_differences(instrumented, joint_law):
 
 
 def test_a_lag_does_not_jump_a_gap_or_a_firm():
-    firm, year = np.array([1, 0, 0, 0]), np.array([2005, 2004, 2001, 2002])
-    assert lag_index(firm, year).tolist() == [-1, -1, -1, 2]
+    now, before = lag_pairs(pd.DataFrame({"firm": [1, 0, 0, 0], "year": [2005, 2004, 2001, 2002]}))
+    assert (now.tolist(), before.tolist()) == ([3], [2])
+
+
+@pytest.mark.parametrize("groups", [1, 4])
+def test_group_effects_agree_with_demean(groups):
+    rng = np.random.default_rng(3)
+    values, group = rng.normal(size=(50, 3)), rng.integers(groups, size=50)
+    assert GroupEffects(group).demean(values) == pytest.approx(demean(values.T, group).T)
 
 
 def test_the_first_stage_matches_statsmodels_despite_collinear_columns():
@@ -79,7 +89,7 @@ def test_the_first_stage_matches_statsmodels_despite_collinear_columns():
     x, y, group = rng.normal(size=(80, 3)), rng.normal(size=80), rng.integers(4, size=80)
     expected = sm.OLS(y, np.hstack([x, np.eye(4)[group]])).fit().fittedvalues
     collinear = np.column_stack([x, x[:, 0] - x[:, 1], group])
-    assert project(y, collinear, Groups(group)) == pytest.approx(expected)
+    assert project(y, collinear, GroupEffects(group)) == pytest.approx(expected)
 
 
 def test_the_probit_matches_statsmodels_and_survives_separation():
@@ -87,5 +97,5 @@ def test_the_probit_matches_statsmodels_and_survives_separation():
     x, known = rng.normal(size=(20_000, 2)), np.ones(20_000, bool)
     y = (1 + x @ [0.5, -0.3] > rng.normal(size=20_000)).astype(float)
     expected = sm.Probit(y, sm.add_constant(x)).fit(disp=0).predict()
-    assert probit(y, x, known) == pytest.approx(expected, abs=1e-3)
-    assert np.isfinite(probit((x[:, 0] > 0).astype(float), x, known)).all()
+    assert probit.predict(y, standardised(x), known) == pytest.approx(expected, abs=1e-3)
+    assert np.isfinite(probit.predict((x[:, 0] > 0).astype(float), standardised(x), known)).all()

@@ -7,16 +7,10 @@ import numpy as np
 import pytest
 
 from markuplake.simulate.production import COBB_DOUGLAS, TRANSLOG, Economy, simulate
-from markuplake.udfs.production.fit import USABLE, SectorFit
-from markuplake.udfs.production.panel import arranged
-from markuplake.udfs.production.procedure import (
-    draw_firms,
-    fit_sector,
-    markups,
-    resample,
-    supplied_fit,
-)
-from tests.production.panels import product_options, product_panel, with_truth
+from markuplake.udfs.production.fit_and_resample import draw_firms, fit_sector, resample
+from markuplake.udfs.production.regressors import arranged
+from markuplake.udfs.production.specification import USABLE, SectorFit, specify
+from tests.production.panels import markups_of, product_options, product_panel, with_truth
 
 LINEAR = Economy(firms=1000, technology=COBB_DOUGLAS)
 SMALL = replace(LINEAR, firms=250)
@@ -27,8 +21,8 @@ def estimate(economy, seed=0, change=None, **given):
     simulation, options = simulate(economy, seed), product_options(form=form, **given)
     tables = change(simulation.tables) if change else simulation.tables
     panel = product_panel(tables, options)
-    fit = fit_sector(panel, options)
-    return fit, with_truth(markups(panel, options, {"S01": fit}), simulation)
+    fit = fit_sector(panel, specify(options))
+    return fit, with_truth(markups_of(panel, options, {"S01": fit}), simulation)
 
 
 @cache
@@ -83,7 +77,9 @@ def test_badly_fitting_moments_fall_back_on_the_unscaled_criterion():
     tables = simulate(Economy(firms=400, years=8, sectors=2, technology=COBB_DOUGLAS)).tables
     panel = product_panel(tables, options).query("sector == 'S01'")
     # A resample carries its parent's misfit as well as its own.
-    fits = [fit_sector(resample(panel, draw_firms(400, 3, each)), options) for each in range(4)]
+    fits = [
+        fit_sector(resample(panel, draw_firms(400, 3, each)), specify(options)) for each in range(4)
+    ]
     fallen_back = [fit for fit in fits if "unscaled_criterion" in fit.diagnostics]
     assert fallen_back
     for fit in fallen_back:
@@ -118,7 +114,10 @@ def test_units_of_quantity_and_money_change_no_markup():
 def test_row_order_changes_nothing():
     options = product_options(form="cobb_douglas")
     panel = product_panel(simulate(SMALL).tables, options)
-    assert fit_sector(arranged(panel.sample(frac=1, random_state=0)), options) == baseline()[0]
+    assert (
+        fit_sector(arranged(panel.sample(frac=1, random_state=0)), specify(options))
+        == baseline()[0]
+    )
 
 
 def test_locations_enter_the_input_price():
@@ -173,14 +172,14 @@ def exact(technology):
     economy = Economy(firms=200, sectors=2, technology=technology, noise=0, unit_spread=0)
     options = product_options(coefficients={"all": {**technology, "input_price:log_price": 0.8}})
     simulation = simulate(economy)
-    fits = {sector: supplied_fit(sector, options) for sector in ("S01", "S02")}
+    fits = {sector: SectorFit.supplied(options.coefficients, sector) for sector in ("S01", "S02")}
     return simulation, product_panel(simulation.tables, options), options, fits
 
 
 @pytest.mark.parametrize("technology", [COBB_DOUGLAS, TRANSLOG], ids=["cobb_douglas", "translog"])
 def test_true_coefficients_and_no_noise_give_the_truth(technology):
     simulation, panel, options, fits = exact(technology)
-    rows = with_truth(markups(panel, options, fits), simulation)
+    rows = with_truth(markups_of(panel, options, fits), simulation)
     rows["marginal_cost"] = np.exp(rows.log_marginal_cost)
     assert set(rows.status) == {"ok"}
     assert (rows.n_products > 1).mean() > 0.3
@@ -195,7 +194,7 @@ def test_true_coefficients_and_no_noise_give_the_truth(technology):
 def test_a_sector_s_trouble_reaches_only_the_firms_that_span_it(status, spreads_as):
     _, panel, options, fits = exact(COBB_DOUGLAS)
     coefficients = fits["S02"].coefficients if status == spreads_as else {}
-    rows = markups(panel, options, fits | {"S02": SectorFit(status, coefficients)})
+    rows = markups_of(panel, options, fits | {"S02": SectorFit(status, coefficients)})
     troubled = rows.sector == "S02"
     spans = troubled.groupby([rows.firm, rows.year]).transform("any")
     assert set(rows.status[troubled]) == {status}

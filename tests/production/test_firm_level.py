@@ -7,14 +7,14 @@ import pytest
 import statsmodels.api as sm
 
 from markuplake.schemas.jobs.production import ProductionOptions
-from markuplake.udfs.production.procedure import (
+from markuplake.udfs.production.fit_and_resample import (
     draw_firms,
     fit_sector,
-    markups,
     refit_sector,
     resample,
 )
-from tests.production.panels import firm_panel, plants
+from markuplake.udfs.production.specification import specify
+from tests.production.panels import firm_panel, markups_of, plants
 
 VALUE_ADDED = {"output": "y", "free": "l", "state": "k", "value_added": True}
 GROSS = {"output": "y", "free": "l", "state": "k", "proxy": "m"}
@@ -24,8 +24,8 @@ CHILE = {"output": "log_y", "free": ["log_lab1", "log_lab2"], "state": "log_k", 
 def estimate(logs, **given):
     options = ProductionOptions.resolve({"in_logs": True, **given})
     panel = firm_panel(logs, options)
-    fit = fit_sector(panel, options)
-    return fit, markups(panel, options, {"all": fit})
+    fit = fit_sector(panel, specify(options))
+    return fit, markups_of(panel, options, {"all": fit})
 
 
 @pytest.mark.parametrize("order", range(3))
@@ -160,12 +160,12 @@ def test_weighting_a_draws_rows_equals_copying_them(more):
     given = {"method": "acf", "output": "y", "free": "l", "state": "k", "proxy": "m"}
     options = ProductionOptions.resolve(given | {"value_added": True, "in_logs": True} | more)
     panel = firm_panel(plants(firms=600, wage_shocks=0.2).sample(frac=0.9, random_state=0), options)
-    start = fit_sector(panel, options)
+    start = fit_sector(panel, specify(options))
     draws = [*(draw_firms(600, 0, each) for each in range(5)), np.eye(600, dtype=int)[0]]
-    weighted = list(refit_sector(panel, options, start, draws))
+    weighted = list(refit_sector(panel, specify(options), start, draws))
     assert [fit.status for fit in weighted] == ["ok"] * 5 + ["too_few_firms"]
     for ours, times in zip(weighted, draws, strict=True):
-        copied = fit_sector(resample(panel, times), options, start)
+        copied = fit_sector(resample(panel, times), specify(options), start)
         assert ours.coefficients == pytest.approx(copied.coefficients, abs=1e-5)
         assert ours.elasticities == pytest.approx(copied.elasticities, abs=1e-5)
         assert (ours.n_obs, ours.n_identifying) == (copied.n_obs, copied.n_identifying)

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from markuplake.jobs.production import production, reform, run
-from markuplake.jobs.production.panel import build_panel
-from markuplake.jobs.production.tariffs import industry_tariffs
+from markuplake.jobs.production import production, reform_regressions, run
+from markuplake.jobs.production.firm_panel import build_panel, industry_tariffs
 from markuplake.jobs.shared.sample_flow import SampleFlow
 from markuplake.schemas.errors import ConfigError, EmptySampleError, InputError, LimitError
 from markuplake.schemas.jobs.production import SPEC, ProductionOptions
 from markuplake.simulate.production import COBB_DOUGLAS, TRANSLOG, Economy, simulate
-from markuplake.udfs.production.procedure import draw_firms, fit_sector, markups, resample
+from markuplake.udfs.production.fit_and_resample import draw_firms, fit_sector, resample
+from markuplake.udfs.production.specification import specify
 from markuplake.udfs.shared import blocks
-from tests.production.panels import product_options, product_panel
+from tests.lakes import assert_same_rows
+from tests.production.panels import markups_of, product_options, product_panel
 
 EXAMPLES = Path(__file__).parents[2] / "conf" / "examples"
 OPTIONS = product_options(form="cobb_douglas", bootstrap=6, selection_correction=False)
@@ -57,11 +58,11 @@ def done(spark, context):
 
 def test_spark_gives_what_arrays_give(done):
     fits = {
-        name: fit_sector(part, OPTIONS)
+        name: fit_sector(part, specify(OPTIONS))
         for name, part in done.panel.groupby("sector", observed=True)
     }
     expected = (
-        markups(done.panel, OPTIONS, fits)
+        markups_of(done.panel, OPTIONS, fits)
         .astype({"firm_id": str, "product": str})
         .sort_values(KEYS)
     )
@@ -95,9 +96,10 @@ def test_prices_are_markups_times_costs_and_so_are_the_tariff_effects(done):
 
 def test_the_bootstrap_redraws_firms_under_the_same_options(done):
     sector = done.panel[done.panel.sector == "S01"]
-    start = fit_sector(sector, OPTIONS)
+    start = fit_sector(sector, specify(OPTIONS))
     draws = [
-        fit_sector(resample(sector, draw_firms(400, 3, each)), OPTIONS, start) for each in range(6)
+        fit_sector(resample(sector, draw_firms(400, 3, each)), specify(OPTIONS), start)
+        for each in range(6)
     ]
     expected = np.std([fit.coefficients["materials"] for fit in draws], ddof=1)
     estimates = done.tables["estimates"].set_index(["model", "sample", "term"])
@@ -253,11 +255,15 @@ def test_supplied_coefficients_are_exact_and_large_panels_regress_alike(spark, m
     for name in ("input_share", "markup", "marginal_cost", "productivity"):
         np.testing.assert_allclose(rows[name], rows[f"{name}_true"], rtol=0, atol=1e-8)
 
-    monkeypatch.setattr(reform, "ROWS_IN_ONE_TASK", 0)
+    monkeypatch.setattr(reform_regressions, "ROWS_IN_ONE_TASK", 0)
     whole, spread = (
-        each.estimates.toPandas() for each in (result, production(**tables, **options))
+        each.estimates.select("model", "sample", "term", "estimate", "std_error")
+        for each in (result, production(**tables, **options))
     )
-    np.testing.assert_allclose(whole[["estimate", "std_error"]], spread[["estimate", "std_error"]])
+    assert_same_rows(whole, spread, tolerance=1e-7)
+    # That tolerance is absolute below one, where most of these numbers are.
+    numbers = (each.toPandas()[["estimate", "std_error"]] for each in (whole, spread))
+    np.testing.assert_allclose(*numbers)
 
 
 @pytest.mark.slow

@@ -1,5 +1,8 @@
+from inspect import signature
+
 import pytest
 
+from markuplake.jobs.production import production
 from markuplake.schemas.errors import ConfigError
 from markuplake.schemas.jobs.production import SPEC, ProductionOptions
 
@@ -43,6 +46,12 @@ def test_default_inputs(given, inputs, flexible):
 def test_mistakes_are_explained(given, message):
     with pytest.raises(ConfigError, match=message):
         ProductionOptions.resolve(given)
+
+
+def test_the_function_takes_and_describes_every_option():
+    for name in ProductionOptions.model_fields:
+        assert name in signature(production).parameters
+        assert f" {name}: " in production.__doc__
 
 
 def test_the_paper_preset_suits_every_method():

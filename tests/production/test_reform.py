@@ -7,29 +7,33 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.jobs.production.bootstrap import Replications
-from markuplake.jobs.production.estimates import production_functions, regression_estimates
-from markuplake.jobs.production.reform import Reform
+from markuplake.jobs.production.reform_regressions import Reform
+from markuplake.jobs.production.standard_errors import (
+    Replications,
+    production_function_estimates,
+    regression_estimates,
+)
 from markuplake.schemas.jobs.production import TARIFFS
 from markuplake.simulate.production import TRANSLOG, Economy, simulate
-from markuplake.udfs.production.figures import figures
-from markuplake.udfs.production.fit import SectorFit
-from markuplake.udfs.production.procedure import draw_firms, markups, resample, supplied_fit
-from markuplake.udfs.production.reform import regressions
+from markuplake.udfs.production.fit_and_resample import draw_firms, resample
+from markuplake.udfs.production.specification import SectorFit
+from markuplake.udfs.production.trade_reform import Analysis, figures, regressions
 from markuplake.udfs.stats.regression import regress_arrays
-from tests.production.panels import product_options, product_panel
+from tests.production.panels import markups_of, product_options, product_panel
 
 COEFFICIENTS = {"all": {**TRANSLOG, "input_price:log_price": 0.8}}
 OPTIONS = product_options(
     coefficients=COEFFICIENTS, product_effects=True, reform_years=(2003, 2009)
 )
-MODELS = regressions(OPTIONS, TARIFFS)
+MODELS = regressions(by_product=True, tariffs=TARIFFS)
 
 
 @pytest.fixture(scope="module")
 def rows():
     panel = product_panel(simulate(Economy(firms=400, sectors=2)).tables, OPTIONS)
-    return markups(panel, OPTIONS, {s: supplied_fit(s, OPTIONS) for s in ("S01", "S02")})
+    return markups_of(
+        panel, OPTIONS, {s: SectorFit.supplied(OPTIONS.coefficients, s) for s in ("S01", "S02")}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +56,7 @@ def test_a_product_keeps_its_lag_when_its_firm_drops_another():
     products = tables["firm_products"]
     dropped = (products.year == 2003) & products.duplicated(["firm_id", "year"])
     panel = product_panel(tables | {"firm_products": products[~dropped]}, OPTIONS)
-    rows = markups(panel, OPTIONS, {"S01": supplied_fit("S01", OPTIONS)})
+    rows = markups_of(panel, OPTIONS, {"S01": SectorFit.supplied(OPTIONS.coefficients, "S01")})
     before = rows[(rows.year == 2002) & (rows.n_products == 2)]
     both = rows[rows.year == 2003].merge(before, on=["firm", "product"], suffixes=("", "_before"))
     assert len(both) > 10
@@ -105,7 +109,7 @@ def test_tariff_coefficients_add_up(fits, family):
 
 
 def test_figures_are_densities_and_bins(rows):
-    found = figures(rows[rows.markup.notna()], OPTIONS, (2003, 2009))
+    found = figures(rows[rows.markup.notna()], Analysis.of(OPTIONS), (2003, 2009))
     assert set(found.figure) == {"density", "by_quantity", "by_sales_share"}
     densities = found[found.figure == "density"].groupby(["variable", "year"])
     assert len(densities) == 6
@@ -132,7 +136,7 @@ def test_a_firm_drawn_twice_is_two_firms_and_sectors_agree_on_the_draw(seed, rep
 def test_failed_replications_are_counted(succeeded, status):
     draws = [SectorFit("ok", {"materials": 0.1 * at}) for at in range(succeeded)]
     fits = {"S": SectorFit("ok", {"materials": 0.6})}
-    found = production_functions(fits, Replications(10, {"S": draws}), product_options())
+    found = production_function_estimates(fits, Replications(10, {"S": draws}), product_options())
     row = next(row for row in found if row.term == "materials")
     assert (row.status, row.diagnostics["replications_failed"]) == (status, 10 - succeeded)
     expected = 0.1 * np.arange(succeeded).std(ddof=1) if status == "ok" else np.nan

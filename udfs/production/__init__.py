@@ -1,1 +1,14 @@
-"""Production functions, input allocations and markups (De Loecker et al., 2016), on arrays."""
+"""Production functions, input allocations and markups, on arrays.
+
+Sections, equations and footnotes are those of De Loecker, Goldberg, Khandelwal and Pavcnik (2016).
+
+    specification      what is estimated, and the result for a sector
+    regressors         a panel's columns as matrices, and projections on them
+    dgkp, firm_level   each method's sample, first stage and instruments
+    gmm_moments        the second stage's criterion
+    gmm_search         its minimisation, and whether the minimum identifies anything
+    allocation         how multi-product firms split their inputs
+    ratio_estimator    markups, as elasticities over shares
+    trade_reform       the regressions and figures of section 4
+    fit_and_resample   all of these in order, on the data or on a bootstrap draw
+"""

@@ -1,55 +1,78 @@
 """The production function of one sector, from its single-product firms (section 3.2)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
 
-from ...schemas.jobs.production import TARIFFS, ProductionOptions
-from .design import Groups, lag_pairs, orthonormal, polynomial, probit, project, side_by_side
-from .fit import SectorFit, count, solve, technology_of
-from .input_prices import PRICE_VARIABLES, by_variety, price_controls, price_variables
-from .moments import Moments, Sample
-from .panel import BUILT_IN, Variables, log_inputs
+from ...schemas.jobs.production import PRICE_TERM, TARIFFS, variables_in
+from ...schemas.statuses import TOO_FEW_OBSERVATIONS
+from ..shared.grouping import Codes, Floats
+from ..stats import probit
+from ..stats.panels import GroupEffects
+from .gmm_moments import Moments, Sample
+from .gmm_search import solve
+from .regressors import (
+    Variables,
+    commonest_levels,
+    is_text,
+    lag_pairs,
+    log_inputs,
+    orthonormal,
+    polynomial,
+    project,
+    side_by_side,
+    standardised,
+)
+from .specification import BUILT_IN, PRICE_VARIABLES, Dgkp, Roles, SectorFit
 
 _RESPOND_TO_PRODUCTIVITY = ("log_price", "market_share")
+"""These are instruments only with a lag."""
 _FEWEST_TRANSITIONS = 10
+"""Of each outcome, for the selection probit to be fitted. A choice, not from the paper."""
 
 
-def fit_products(
-    panel: pd.DataFrame, options: ProductionOptions, start: SectorFit | None = None
-) -> SectorFit:
-    panel = by_variety(panel, options)
-    complete = Variables(panel, options).complete([*TARIFFS, *options.named_variables])
+def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None) -> SectorFit:
+    """The sector's f and w. A bootstrap replication passes the full sample's fit as `start`."""
+    # Section 3.2.1: a firm with one product has no inputs to allocate.
+    panel = by_variety(panel, spec)
+    complete = Variables(panel, spec.roles).complete([*TARIFFS, *spec.roles.named])
     single = panel[complete & (panel["n_products"] == 1)]
     in_sample = single["three_years_single"].to_numpy(bool)
-    counted = count(single[in_sample])
-    if counted.n_firms < (2 if start else options.min_firms):
+    counted = SectorFit.sized(single[in_sample])
+    if counted.n_firms < spec.fewest_firms(replicating=start is not None):
         return counted
 
-    fitted = first_stage(single, options)
-    if options.expected_shares:
+    # The first stage (19) and the selection probit (17) use every single-product year.
+    fitted = first_stage(single, spec)
+    if spec.expected_shares:
         single = _with_share_at(single, np.exp(fitted - single["output"]))
-    staying = staying_probability(single, options) if options.selection_correction else None
+    staying = _staying_probability(single, spec) if spec.selection_correction else None
     sample, fitted = single[in_sample], fitted[in_sample]
     now, before = lag_pairs(sample)
     if not len(now):
-        return replace(counted, status="too_few_observations")
+        return replace(counted, status=TOO_FEW_OBSERVATIONS)
 
-    groups, variables = Groups(sample["variety"]), Variables(sample, options)
-    controls = price_controls(sample, options, groups)
-    shifters = variables.matrix([*TARIFFS, "exporter", *options.controls])[before]
+    # Equation 12, the input price, and equation 18, the law of motion of productivity.
+    groups, variables = GroupEffects(sample["variety"]), Variables(sample, spec.roles)
+    controls = _price_controls(sample, spec, groups)
+    shifters = variables.matrix([*TARIFFS, "exporter", *spec.roles.controls])[before]
     if staying is not None:
+        # The quadratic in the probability is a choice, not from the paper.
         shifters = np.column_stack([shifters, polynomial(staying[in_sample][before, None], 2)])
-    instruments = _instruments(sample, options, controls, now, before)
+
+    # Equations 20 to 22: the innovation in productivity is orthogonal to the instruments.
+    instruments = _instruments(sample, spec, controls, now, before)
     output = sample["output"].to_numpy()
-    if options.moments == "extended":
+    if spec.extended_moments:
         # Where materials do not reveal productivity exactly, the first stage's residual holds some
         # of it, and next year's labour and capital respond. This returns that part to the fit.
         basis = orthonormal(np.column_stack([np.ones(len(now)), instruments]))
         fitted[before] += basis @ ((output - fitted)[before] @ basis)
     data = Sample(
-        inputs=log_inputs(sample, options),
+        inputs=log_inputs(sample, spec.roles),
         price_controls=side_by_side(len(sample), *controls.values()),
         fitted=fitted,
         groups=groups,
@@ -61,26 +84,26 @@ def fit_products(
         shock=(output - fitted)[now],
     )
 
-    left_out = variables.lacking([*BUILT_IN, *options.named_variables])
-    if options.selection_correction and staying is None:
+    left_out = variables.lacking([*BUILT_IN, *spec.roles.named])
+    if spec.selection_correction and staying is None:
         left_out.append("the selection correction")
-    moments = Moments(data, technology_of(options), options.constant_returns)
-    return solve(replace(counted, left_out=left_out), moments, options, start, list(controls))
+    moments = Moments(data, spec.technology, spec.constant_returns)
+    return solve(replace(counted, left_out=left_out), moments, spec, start, list(controls))
 
 
-def first_stage(panel: pd.DataFrame, options: ProductionOptions) -> np.ndarray:
+def first_stage(panel: pd.DataFrame, spec: Dgkp) -> Floats:
     """Output net of measurement error and unforeseen shocks (equation 19).
 
     A recorded market share contains the very error that is to be removed. With `expected_shares`,
     spending on materials stands in for the firm's own revenue in it.
     """
-    if options.expected_shares:
+    if spec.expected_shares:
         panel = _with_share_at(panel, panel["flexible_cost"] / panel["firm_revenue"])
-    names = [*PRICE_VARIABLES, *TARIFFS, *options.controls, *price_variables(options)]
-    continuous, indicators = Variables(panel, options).split(names)
-    smooth = np.column_stack([log_inputs(panel, options), continuous])
-    regressors = np.hstack([polynomial(smooth, options.smoothing_degree), indicators])
-    return project(panel["output"].to_numpy(), regressors, Groups(panel["variety"]))
+    names = [*PRICE_VARIABLES, *TARIFFS, *spec.roles.controls, *spec.price_variables]
+    continuous, indicators = Variables(panel, spec.roles).split(names)
+    smooth = np.column_stack([log_inputs(panel, spec.roles), continuous])
+    regressors = np.hstack([polynomial(smooth, spec.first_stage_degree), indicators])
+    return project(panel["output"].to_numpy(), regressors, GroupEffects(panel["variety"]))
 
 
 def _with_share_at(panel: pd.DataFrame, factor: pd.Series) -> pd.DataFrame:
@@ -89,38 +112,98 @@ def _with_share_at(panel: pd.DataFrame, factor: pd.Series) -> pd.DataFrame:
     return panel.assign(market_share=share * factor / (1 - share + share * factor))
 
 
-def staying_probability(single: pd.DataFrame, options: ProductionOptions) -> np.ndarray | None:
+def _staying_probability(single: pd.DataFrame, spec: Dgkp) -> Floats | None:
     """The chance of making one product next year too (equation 17); None if too few firms move."""
     stays = single["stays_single"].to_numpy(float)
     if min((stays == 0).sum(), (stays == 1).sum()) < _FEWEST_TRANSITIONS:
         return None
-    continuous, indicators = Variables(single, options).split([*BUILT_IN, *options.controls])
-    smooth = polynomial(np.column_stack([log_inputs(single, options), continuous]), 2)
-    return probit(stays, np.hstack([smooth, indicators]), ~np.isnan(stays))
+    continuous, indicators = Variables(single, spec.roles).split([*BUILT_IN, *spec.roles.controls])
+    smooth = polynomial(np.column_stack([log_inputs(single, spec.roles), continuous]), 2)
+    return probit.predict(stays, standardised(np.hstack([smooth, indicators])), ~np.isnan(stays))
 
 
 def _instruments(
     sample: pd.DataFrame,
-    options: ProductionOptions,
-    controls: dict[str, np.ndarray],
-    now: np.ndarray,
-    before: np.ndarray,
-) -> np.ndarray:
+    spec: Dgkp,
+    controls: dict[str, Floats],
+    now: Codes,
+    before: Codes,
+) -> Floats:
     """Y of equation 22: what is known before this year's innovation in productivity."""
-    variables, technology = Variables(sample, options), technology_of(options)
-    inputs = log_inputs(sample, options)
+    variables, technology = Variables(sample, spec.roles), spec.technology
+    inputs = log_inputs(sample, spec.roles)
     inputs -= inputs.mean(axis=0)
-    is_proxy = np.array([name == options.proxy_column for name in options.inputs])
+    # Materials respond to the innovation, so they enter with a lag. The other inputs do not.
+    is_proxy = np.array([name == spec.roles.proxy for name in spec.roles.inputs])
     settled = np.where(is_proxy, inputs[before], inputs[now])
-    exogenous = [name for name in price_variables(options) if name not in _RESPOND_TO_PRODUCTIVITY]
+    exogenous = [name for name in spec.price_variables if name not in _RESPOND_TO_PRODUCTIVITY]
     interacted = [variables.matrix([*_RESPOND_TO_PRODUCTIVITY, *TARIFFS])[before]]
     plain = [technology.basis(settled), variables.matrix(exogenous)[now]]
     plain += [values[before] for values in controls.values()]
-    if options.moments == "extended":
+    if spec.extended_moments:
         interacted.append(variables.matrix(TARIFFS)[now])
         plain.append(technology.basis(inputs[before]))
     shifts = np.hstack([*interacted, variables.named_instruments(now, before)])
     shifts -= shifts.mean(axis=0)
-    if options.degree > 1 or options.moments == "paper":
+    # Products of these with the inputs, which the terms of B in equation 13 call for.
+    if spec.technology.degree > 1 or not spec.extended_moments:
         plain += [shifts * column[:, None] for column in settled.T]
     return side_by_side(len(now), shifts, *plain)
+
+
+def by_variety(panel: pd.DataFrame, spec: Dgkp) -> pd.DataFrame:
+    """Numbers each product and unit, and measures prices from its mean, which removes the unit."""
+    if not spec.product_effects:
+        return panel.assign(variety=0)
+    product, unit = (panel[name].cat.codes.to_numpy(np.int64) for name in ("product", "unit"))
+    varieties = GroupEffects(product * (unit.max() + 2) + unit)  # a missing unit has the code -1
+    relative = varieties.demean(panel["log_price"].to_numpy())
+    return panel.assign(variety=varieties.code, log_price=relative)
+
+
+def _price_controls(panel: pd.DataFrame, spec: Dgkp, groups: GroupEffects) -> dict[str, Floats]:
+    """The terms of w (equation 12) that the intercepts and earlier terms do not already explain.
+
+    Market shares enter in levels: log share less log price is log quantity, the outcome itself.
+    """
+    variables = Variables(panel, spec.roles)
+    numbers: list[str] = []
+    indicators: list[str] = []
+    for name in spec.price_variables:
+        values = variables.get(name)
+        if values is not None and is_text(values):
+            indicators += [f"{name}={level}" for level in commonest_levels(values)[1:]]
+        elif values is not None:
+            (indicators if name == "exporter" else numbers).append(name)
+    powers = [
+        "*".join(names)
+        for degree in range(1, spec.price_degree + 1)
+        for names in combinations_with_replacement(numbers, degree)
+    ]
+    kept, basis = {}, np.empty((len(panel), 0))
+    for term in [*powers, *indicators]:
+        values = _evaluate(term, variables)
+        within = groups.demean(values)
+        # What is left of a term that the intercepts absorb is rounding error.
+        if np.linalg.norm(within) > 1e-8 * np.linalg.norm(values):
+            added = orthonormal(within[:, None], beyond=basis)
+            if added.size:
+                kept[term], basis = values, np.hstack([basis, added])
+    return kept
+
+
+def input_prices(panel: pd.DataFrame, roles: Roles, coefficients: Mapping[str, float]) -> Floats:
+    """Each row's w; NaN where it lacks a variable."""
+    variables, total = Variables(panel, roles), np.zeros(len(panel))
+    for term, value in coefficients.items():
+        if term.startswith(PRICE_TERM):
+            total += value * _evaluate(term.removeprefix(PRICE_TERM), variables)
+    return total
+
+
+def _evaluate(term: str, variables: Variables) -> Floats:
+    """A term of w, which is written `a`, `a*b` or `name=level`."""
+    columns = [variables.column(name) for name in variables_in(term)]
+    if "=" in term:
+        return (columns[0] == term.partition("=")[2]).to_numpy(float)
+    return np.prod([column.to_numpy(float) for column in columns], axis=0)

@@ -1,6 +1,8 @@
 """Lags and demeaning, on the rows of a panel as arrays."""
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from ..shared.grouping import Codes, Flags, Floats, combine, order_by
 
@@ -43,3 +45,23 @@ def demean(values: Floats, group: Codes, weights: Floats | None = None) -> Float
     totals = np.bincount(group, weights)
     means = group_sums(values if weights is None else values * weights, group)
     return values - (means / np.where(totals > 0, totals, 1)).take(group, axis=1)
+
+
+class GroupEffects:
+    """`demean` for a search that calls it many times with the same groups, on many variables.
+
+    The averaging is set up once, as a sparse matrix. Values are a vector, or have one column a
+    variable, as regressors do.
+    """
+
+    def __init__(self, labels: pd.Series | np.ndarray) -> None:
+        self.code: Codes = pd.factorize(labels, sort=True, use_na_sentinel=False)[0]
+        """Each row's group, from zero. A missing label is a group of its own."""
+        size, rows = np.bincount(self.code), np.arange(len(self.code))
+        self._pooled = len(size) == 1
+        self._average = sparse.csr_array((1 / size[self.code], (self.code, rows)))
+
+    def demean(self, values: Floats) -> Floats:
+        if self._pooled:
+            return values - values.mean(axis=0)
+        return values - (self._average @ values)[self.code]

@@ -1,18 +1,25 @@
-"""The options of the `production` job."""
+"""The options of the `production` job, and the names of the terms that they refer to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import listing, suggest
 from ...options import Code, JobOptions
-from .terms import PRICE_TERM, monomials, term_name, unlagged, variables_in
+
+PRICE_TERM = "input_price:"
+"""Starts the name of each coefficient of the input price function."""
+TARIFFS = ("output_tariff", "input_tariff")
+DERIVED = ("log_price", "market_share", "exporter", "investment_rate", *TARIFFS)
+"""Variables that the job builds, which options can name as if they were columns."""
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
 
 _PROXY = ("acf", "lp", "op", "wooldridge")
 _FIRM_LEVEL = (*_PROXY, "ols", "cost_share")
+# The methods that use each option. Any other refuses it, so that it is never silently ignored.
 _USED_BY = {
     **dict.fromkeys(("output", "in_logs", "value_added"), _FIRM_LEVEL),
     **dict.fromkeys(("flexible_cost", "flexible_share"), _FIRM_LEVEL),
@@ -277,3 +284,30 @@ class ProductionOptions(JobOptions):
             if lacking := [name for name in self.inputs if name not in given]:
                 problems.append(f"coefficients.{sector} needs a value for {listing(lacking)}")
         return problems
+
+
+def monomials(inputs: int, degree: int) -> list[tuple[int, ...]]:
+    """A production function's terms. The only cubic ones are products of different inputs."""
+    return [
+        term
+        for order in range(degree + 1)
+        for term in combinations_with_replacement(range(inputs), order)
+        if order < 3 or len(set(term)) == 3
+    ]
+
+
+def term_name(monomial: Sequence[int], inputs: Sequence[str]) -> str:
+    if len(monomial) == 2 and monomial[0] == monomial[1]:
+        return f"{inputs[monomial[0]]}^2"
+    return "*".join(inputs[index] for index in monomial) or "constant"
+
+
+def unlagged(instrument: str) -> str:
+    """The variable in an instrument, which is written `name` or `lag(name)`."""
+    is_lag = instrument.startswith("lag(") and instrument.endswith(")")
+    return instrument[4:-1].strip() if is_lag else instrument
+
+
+def variables_in(price_term: str) -> list[str]:
+    """The variables in a term of the input price function: `a`, `a*b` or `name=level`."""
+    return price_term.removeprefix(PRICE_TERM).partition("=")[0].split("*")

@@ -1,4 +1,4 @@
-"""The regressions of section 4 on the full sample."""
+"""The regressions of sections 4.2 and 4.3 on the full sample."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,21 +9,15 @@ from pyspark.sql import functions as F
 
 from ...schemas.errors import ConfigError
 from ...schemas.estimates import POOLED
-from ...schemas.jobs.production import TARIFFS, ProductionOptions
-from ...udfs.production import tasks
-from ...udfs.production.fit import USABLE
-from ...udfs.production.reform import regressions
+from ...schemas.jobs.production import TARIFFS
+from ...schemas.statuses import OK, STATUSES, gravest
+from ...udfs.production.specification import USABLE
+from ...udfs.production.trade_reform import Analysis, regress_all, regressions
 from ...udfs.stats.regression import Fit, Regression
 from ..shared.context import Context
 from ..shared.frames import to_pandas
 from ..shared.regression import regress
-from .tasks import ROWS_IN_ONE_TASK
-
-
-def doubt() -> Column:
-    """The most doubtful status in a group of rows that have markups."""
-    ranks = (F.when(F.col("status") == status, rank) for rank, status in enumerate(USABLE))
-    return F.get(F.array(*map(F.lit, USABLE)), F.max(F.coalesce(*ranks)))
+from .firm_panel import ROWS_IN_ONE_TASK
 
 
 @dataclass(frozen=True)
@@ -32,40 +26,46 @@ class Reform:
 
     rows: int
     years: tuple[int, int]
+    """The first and the last that have markups."""
     changes: dict[str, float]
     """Each tariff's change from the first year to the last, averaged over industries."""
     models: dict[str, Regression]
     status: str
 
     @classmethod
-    def of(cls, rows: DataFrame, options: ProductionOptions) -> Self:
+    def of(cls, rows: DataFrame, analysis: Analysis) -> Self:
         tariffs = [name for name in TARIFFS if name in rows.columns]
         cells = to_pandas(
             rows.where("within_trim")
             .groupBy("industry", "year")
             .agg(
                 F.count("*").alias("n"),
-                doubt().alias("status"),
+                gravest_status().alias("status"),
                 *(F.avg(t).alias(t) for t in tariffs),
             )
         ).sort_values(["industry", "year"])
         if cells.empty:
-            return cls(0, (0, 0), {}, {}, USABLE[0])
+            return cls(0, (0, 0), {}, {}, OK)
         span = int(cells["year"].min()), int(cells["year"].max())
-        cells = cells[cells["year"].between(*(options.reform_years or span))]
+        cells = cells[cells["year"].between(*(analysis.years or span))]
         if cells.empty:
             raise ConfigError(
                 f"reform_years holds none of the years with markups, which run from {span[0]} to "
                 f"{span[1]}. Change it or remove it."
             )
+        # A tariff that never varies has no regression. An industry counts if it has both ends.
         changes = {}
         for name in (name for name in tariffs if cells[name].nunique() > 1):
             rates = cells.dropna(subset=name).pivot(index="industry", columns="year", values=name)
             changes[name] = float((rates.iloc[:, -1] - rates.iloc[:, 0]).mean())
         years = int(cells["year"].min()), int(cells["year"].max())
-        status = max(cells["status"], key=USABLE.index)
+        status = gravest(cells["status"])
         return cls(
-            int(cells["n"].sum()), years, changes, regressions(options, list(changes)), status
+            int(cells["n"].sum()),
+            years,
+            changes,
+            regressions(analysis.by_product, list(changes)),
+            status,
         )
 
 
@@ -80,6 +80,15 @@ def fit_regressions(rows: DataFrame, reform: Reform, context: Context) -> dict[s
             name: regress(sample, each, context)[POOLED] for name, each in reform.models.items()
         }
     fits = (
-        context.group(sample).together().as_pandas().reduce(partial(tasks.regress, reform.models))
+        context.group(sample)
+        .together()
+        .as_pandas()
+        .reduce(partial(regress_all, models=reform.models))
     )
     return {name: fits[name] for name in reform.models}
+
+
+def gravest_status() -> Column:
+    """`gravest` as an aggregate, of rows that have markups."""
+    words = sorted(USABLE, key=lambda word: STATUSES[word].rank)
+    return F.coalesce(*(F.max(F.when(F.col("status") == word, word)) for word in words))

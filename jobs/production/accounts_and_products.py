@@ -1,0 +1,263 @@
+"""The two tables of microdata, cleaned and in the estimators' terms: logs, prices and shares."""
+
+from collections.abc import Mapping
+from functools import reduce
+from operator import and_
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from ...schemas.errors import InputError, listing
+from ...schemas.jobs.production import ProductionOptions
+from ...udfs.production.specification import Roles
+from ..shared.context import Context
+from ..shared.frames import col, divide, finite, number, positive, text
+from ..shared.sample_flow import SampleFlow, sizes
+
+FIRM_YEAR = ["firm_id", "year"]
+_PRODUCT_YEAR = ["firm_id", "product", "year"]
+_LARGEST_LOG = 100  # no amount of money is e to this power, so a larger number is a level
+
+
+def clean_accounts(
+    accounts: DataFrame,
+    variables: Mapping[str, Column],
+    options: ProductionOptions,
+    flow: SampleFlow,
+) -> DataFrame:
+    """One row a firm and year, with `variables` beside the logs of the inputs."""
+    _check_accounts(accounts, options)
+    # Rows that share a key are identical by now, so it does not matter which is kept.
+    copy = F.row_number().over(Window.partitionBy(*FIRM_YEAR).orderBy("year"))
+    rules = {
+        "has a firm and a year": _has_all(FIRM_YEAR),
+        "is not a copy of another row": F.col("_copy") == 1,
+    }
+    fixes = {}
+    for name in options.account_columns:
+        step = f"has {name}" if options.in_logs else f"{name} is positive"
+        rules[step] = (
+            F.abs(number(name)) < _LARGEST_LOG if options.in_logs else positive(number(name))
+        )
+        fixes[step] = f"Check that {name} holds numbers, and set in_logs only if they are logs."
+    for index in dict.fromkeys(
+        i for n, i in options.deflators.items() if n in options.account_columns
+    ):
+        rules[f"the price index {index} is positive"] = positive(number(index))
+
+    roles = Roles.of(options)
+    logged = filter(None, (*options.inputs, options.proxy_column))
+    columns = {roles.column(name): _log_real(name, options) for name in logged}
+    columns["flexible_cost"] = _flexible_cost(options)
+    if options.method == "dgkp":
+        columns |= _firm_controls(accounts, options)
+    else:
+        columns["revenue"], columns["output"] = _output(options)
+        if len(options.output_columns) > 1:
+            rules["value added is positive"] = (columns["revenue"] > 0) & columns[
+                "output"
+            ].isNotNull()
+    if options.method == "cost_share":
+        columns |= {f"cost_share_{i}": share for i, share in enumerate(_cost_shares(options))}
+    columns |= {
+        name: text(accounts, name) for name in ("sector", "industry") if name in accounts.columns
+    }
+
+    value = columns.get("revenue", number("sales") if "sales" in accounts.columns else None)
+    marked = accounts.withColumn("_copy", copy)
+    marked = marked if value is None else marked.withColumn("_value", value)
+    kept = flow.keep(marked, "firm_accounts", rules, value="_value")
+    flow.require_rows("firm_accounts", fixes)
+    return kept.select(
+        *FIRM_YEAR, *(each.alias(name) for name, each in (columns | dict(variables)).items())
+    )
+
+
+def _check_accounts(accounts: DataFrame, options: ProductionOptions) -> None:
+    """Refuses rows that contradict each other, and levels that were declared to be logs."""
+    names = options.account_columns if options.in_logs else ()
+    # Rows differ if their hashes do, which takes one pass however many columns there are.
+    content = F.xxhash64(F.to_json(F.struct(*map(col, accounts.columns))))
+    by_key = (
+        accounts.where(_has_all(FIRM_YEAR))
+        .groupBy(*FIRM_YEAR)
+        .agg(
+            (F.min(content) != F.max(content)).alias("clash"),
+            *(F.max(F.abs(number(n))).alias(f"size{i}") for i, n in enumerate(names)),
+        )
+    )
+    clashes, example, *too_large = by_key.agg(
+        F.count(F.when(F.col("clash"), 1)),
+        F.min(F.when(F.col("clash"), F.struct(*FIRM_YEAR))),
+        *(F.avg((F.col(f"size{i}") >= _LARGEST_LOG).cast("double")) for i in range(len(names))),
+    ).collect()[0]
+    if clashes:
+        raise InputError(
+            f"firm_accounts has differing rows for {clashes:,} firm-years, such as firm "
+            f"{example['firm_id']} in {example['year']}. Keep one row for each firm and year."
+        )
+    # A few such values are errors, and are dropped. Over 5% (a choice) means a column of levels.
+    if levels := [
+        name for name, share in zip(names, too_large, strict=True) if (share or 0) > 0.05
+    ]:
+        raise InputError(
+            f"in_logs is set, but many values of {listing(levels)} are {_LARGEST_LOG} or more, "
+            "too large for logs. Take logs of those columns, or give every column in levels and "
+            "unset in_logs."
+        )
+
+
+def _firm_controls(accounts: DataFrame, options: ProductionOptions) -> dict[str, Column]:
+    """The firm's part of z (equation 14), and investment for the selection rule (17)."""
+    found = {}
+    if "exports" in accounts.columns:
+        found["exporter"] = positive(F.col("exports")).cast("double")
+    if "location" in accounts.columns:
+        found["location"] = F.col("location")
+    if "investment" in accounts.columns:
+        investment, capital = number("investment"), number(options.state[0])
+        # A rate within (-1, 1), since investment can be zero or negative and so has no log.
+        rate = divide(investment, F.abs(investment) + capital)
+        found["investment_rate"] = F.coalesce(rate, F.lit(0.0))
+    return found
+
+
+def _has_all(names: list[str]) -> Column:
+    return reduce(and_, (col(name).isNotNull() for name in names))
+
+
+def _nominal(name: str, options: ProductionOptions) -> Column:
+    return finite(F.exp(number(name))) if options.in_logs else number(name)
+
+
+def _log_real(name: str, options: ProductionOptions) -> Column:
+    """Null unless the amount and its price index are positive."""
+    logged = number(name) if options.in_logs else F.log(number(name))
+    index = options.deflators.get(name)
+    return logged - F.log(number(index)) if index else logged
+
+
+def _output(options: ProductionOptions) -> tuple[Column, Column]:
+    """A firm's nominal output and its deflated log. Built value added is deflated twice."""
+    first, *less = options.output_columns
+    if not less:
+        return _nominal(first, options), _log_real(first, options)
+    real = [
+        divide(number(name), number(options.deflators[name]))
+        if name in options.deflators
+        else number(name)
+        for name in options.output_columns
+    ]
+    return number(first) - number(less[0]), F.log(real[0] - real[1])
+
+
+def _flexible_cost(options: ProductionOptions) -> Column:
+    """Nominal spending on the flexible input; null if no column holds it."""
+    if options.flexible_share:
+        return _nominal(options.flexible_share, options) * _output(options)[0]
+    name = options.flexible_cost or options.flexible_input
+    return _nominal(name, options) if name else F.lit(None).cast("double")
+
+
+def _cost_shares(options: ProductionOptions) -> list[Column]:
+    """Each input's share of total cost."""
+    costs = [
+        _flexible_cost(options)
+        if name == options.flexible_input
+        else _nominal(name, options) * (options.user_cost if name in options.state else 1)
+        for name in options.inputs
+    ]
+    return [divide(cost, sum(costs[1:], costs[0])) for cost in costs]
+
+
+def product_years(
+    records: DataFrame,
+    variables: Mapping[str, Column],
+    options: ProductionOptions,
+    context: Context,
+    flow: SampleFlow,
+) -> DataFrame:
+    """One row a firm, product and year, including those that `product_rules` will drop.
+
+    A firm's range and a market's size are measured first: a product without a quantity still makes
+    its firm a multi-product one.
+    """
+    keyed = flow.keep(
+        records,
+        "firm_products",
+        {"has a firm, a product and a year": _has_all(_PRODUCT_YEAR)},
+        value="revenue",
+    )
+    summed = _summed(keyed, variables, options)
+    firm, market = Window.partitionBy(*FIRM_YEAR), Window.partitionBy("product", "year")
+    sales = F.when(F.col("revenue") > 0, F.col("revenue"))
+    rows = summed.withColumns({"market_share": divide(sales, F.sum(sales).over(market))})
+    rows = rows.withColumns(
+        {
+            "n_products": F.count(F.when(F.col("made"), 1)).over(firm).cast("int"),
+            "firm_revenue": F.sum(sales).over(firm),
+            "output": F.log("quantity"),
+            "log_price": F.log("real_revenue") - F.log("quantity"),
+        }
+    )
+    rows = context.materialise(_with_spells(rows))
+    after = sizes(rows, [], value="revenue")[0]
+    flow.record(
+        "firm_products",
+        "sum to one row a firm, product and year",
+        flow.size("firm_products"),
+        after,
+    )
+    return rows
+
+
+def product_rules(options: ProductionOptions) -> dict[str, Column]:
+    """What a row of `product_years` needs to have a price."""
+    rules = {
+        "revenue is positive": positive(F.col("revenue")),
+        "quantity is positive": positive(F.col("quantity")),
+        "quantity is in one unit": F.col("one_unit"),
+    }
+    if index := options.deflators.get("revenue"):
+        rules[f"the price index {index} is positive"] = positive(F.col("real_revenue"))
+    return rules
+
+
+def _summed(
+    records: DataFrame, variables: Mapping[str, Column], options: ProductionOptions
+) -> DataFrame:
+    revenue, quantity = number("revenue"), number("quantity")
+    index = options.deflators.get("revenue")
+    real = divide(revenue, number(index)) if index else revenue
+    unit = F.coalesce(F.col("unit"), F.lit("")) if "unit" in records.columns else F.lit("")
+    labels = {name: col(name) for name in ("sector", "industry") if name in records.columns}
+    return records.groupBy(*_PRODUCT_YEAR).agg(
+        F.sum(revenue).alias("revenue"),
+        # A sum over only some of the records would give a wrong price.
+        *(
+            F.when(F.count(each) == F.count(F.coalesce(revenue, quantity)), F.sum(each)).alias(name)
+            for name, each in (
+                ("real_revenue", real),
+                ("quantity", F.when(revenue.isNotNull(), quantity)),
+            )
+        ),
+        ((F.sum(revenue) > 0) | (F.sum(quantity) > 0)).alias("made"),
+        F.min(unit).alias("unit"),
+        (F.min(unit) == F.max(unit)).alias("one_unit"),
+        *(F.min(each).alias(name) for name, each in (labels | dict(variables)).items()),
+    )
+
+
+def _with_spells(rows: DataFrame) -> DataFrame:
+    """Whether the firm makes one product next year, and for three years running around this one."""
+    products = F.when(F.col("n_products") > 0, F.col("n_products"))
+    by_year = Window.partitionBy("firm_id").orderBy("year")
+    single = {by: F.max(products).over(by_year.rangeBetween(by, by)) == 1 for by in range(-2, 3)}
+    # The year can be the last, the middle or the first of the three.
+    runs = [single[first] & single[first + 1] & single[first + 2] for first in (-2, -1, 0)]
+    return rows.withColumns(
+        {
+            "stays_single": single[1].cast("double"),
+            "three_years_single": F.coalesce(runs[0] | runs[1] | runs[2], F.lit(False)),
+        }
+    )

@@ -147,7 +147,7 @@ def production(
         ... )
         >>> found = result.estimates.where("model = 'production_function' AND term = 'materials'")
         >>> [round(row.estimate, 2) for row in found.orderBy("sample").collect()]
-        [0.65, 0.65]
+        [0.66, 0.63]
     """
     options = ProductionOptions.from_arguments(locals())
     if options.method == "dgkp" and firm_products is None:

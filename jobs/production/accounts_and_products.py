@@ -16,6 +16,7 @@ from ..shared.sample_flow import SampleFlow, sizes
 
 FIRM_YEAR = ["firm_id", "year"]
 _PRODUCT_YEAR = ["firm_id", "product", "year"]
+_LABELS = ("sector", "industry")
 _LARGEST_LOG = 100  # no amount of money is e to this power, so a larger number is a level
 
 
@@ -35,33 +36,29 @@ def clean_accounts(
     }
     fixes = {}
     for name in options.account_columns:
+        amount = number(name)
         step = f"has {name}" if options.in_logs else f"{name} is positive"
-        rules[step] = (
-            F.abs(number(name)) < _LARGEST_LOG if options.in_logs else positive(number(name))
-        )
+        rules[step] = F.abs(amount) < _LARGEST_LOG if options.in_logs else positive(amount)
         fixes[step] = f"Check that {name} holds numbers, and set in_logs only if they are logs."
-    for index in dict.fromkeys(
-        i for n, i in options.deflators.items() if n in options.account_columns
-    ):
-        rules[f"the price index {index} is positive"] = positive(number(index))
+    for name, index in options.deflators.items():
+        if name in options.account_columns:
+            rules[f"the price index {index} is positive"] = positive(number(index))
 
+    # Production functions use deflated logs, and shares use nominal amounts.
     roles = Roles.of(options)
-    logged = filter(None, (*options.inputs, options.proxy_column))
+    logged = filter(None, (*roles.inputs, roles.proxy))
     columns = {roles.column(name): _log_real(name, options) for name in logged}
     columns["flexible_cost"] = _flexible_cost(options)
     if options.method == "dgkp":
         columns |= _firm_controls(accounts, options)
     else:
-        columns["revenue"], columns["output"] = _output(options)
+        revenue, output = _output(options)
+        columns |= {"revenue": revenue, "output": output}
         if len(options.output_columns) > 1:
-            rules["value added is positive"] = (columns["revenue"] > 0) & columns[
-                "output"
-            ].isNotNull()
+            rules["value added is positive"] = (revenue > 0) & output.isNotNull()
     if options.method == "cost_share":
         columns |= {f"cost_share_{i}": share for i, share in enumerate(_cost_shares(options))}
-    columns |= {
-        name: text(accounts, name) for name in ("sector", "industry") if name in accounts.columns
-    }
+    columns |= {name: text(accounts, name) for name in _LABELS if name in accounts.columns}
 
     value = columns.get("revenue", number("sales") if "sales" in accounts.columns else None)
     marked = accounts.withColumn("_copy", copy)
@@ -230,7 +227,7 @@ def _summed(
     index = options.deflators.get("revenue")
     real = divide(revenue, number(index)) if index else revenue
     unit = F.coalesce(F.col("unit"), F.lit("")) if "unit" in records.columns else F.lit("")
-    labels = {name: col(name) for name in ("sector", "industry") if name in records.columns}
+    labels = {name: col(name) for name in _LABELS if name in records.columns}
     return records.groupBy(*_PRODUCT_YEAR).agg(
         F.sum(revenue).alias("revenue"),
         # A sum over only some of the records would give a wrong price.

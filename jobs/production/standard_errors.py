@@ -124,10 +124,13 @@ def production_function_estimates(
     """A sector without an estimate still has a row for each input, to carry its status."""
     for sector, fit in fits.items():
         models = {"production_function": ("coefficients", options.inputs)}
+        refits = replications.sectors.get(sector) if replications.total else None
         if options.coefficients is None:
             models["output_elasticities"] = "elasticities", (*options.inputs, RETURNS)
         for model, (attribute, always) in models.items():
             values = getattr(fit, attribute)
+            # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
+            errors = fit.std_errors if attribute == "coefficients" or options.degree == 1 else {}
             for term in dict.fromkeys([*always, *values]):
                 row = Estimate(
                     model=model,
@@ -139,17 +142,11 @@ def production_function_estimates(
                     status=fit.status,
                     diagnostics={**fit.diagnostics, "firms": fit.n_firms},
                 )
-                if replications.total and sector in replications.sectors:
-                    draws = [
-                        getattr(each, attribute).get(term, np.nan)
-                        for each in replications.sectors[sector]
-                    ]
+                if refits is not None:
+                    draws = [getattr(each, attribute).get(term, np.nan) for each in refits]
                     yield _bootstrapped(row, draws, replications.total)
-                # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
-                elif term in fit.std_errors and (
-                    attribute == "coefficients" or options.degree == 1
-                ):
-                    yield _with_error(row, fit.std_errors[term], fit.n_firms - 1)
+                elif term in errors:
+                    yield _with_error(row, errors[term], fit.n_firms - 1)
                 else:
                     yield row
 
@@ -178,8 +175,8 @@ def regression_estimates(
 def _overall_impact(fit: Fit, like: Estimate, weights: Floats) -> Estimate:
     """The effect, in percent, of the mean change in tariffs (the last row of Tables 8 and 9)."""
     impact = float(weights @ fit.coefficients)
-    problems = [status for status in fit.statuses if status != OK]
-    status = problems[0] if problems else OK if np.isfinite(impact) else NO_COMMON_INDUSTRIES
+    own = OK if np.isfinite(impact) else NO_COMMON_INDUSTRIES
+    status = next((each for each in fit.statuses if each != OK), own)
     changes = {
         f"{term}_change": weight / 100 for term, weight in zip(fit.terms, weights, strict=True)
     }

@@ -270,7 +270,7 @@ def _as_good(optimum: Optimum, lowest: Optimum, moments: Moments) -> bool:
         return moments.rows * excess <= _TIE * lowest.objective
     if moments.surplus:
         return excess < _TIE or special.chdtrc(moments.surplus, optimum.objective) > _NOT_REJECTED
-    # Exactly identified: only another root is as good as a root.
+    # Exactly identified: where the lowest is a root, only another root is as good.
     return optimum.objective < _ROOT if lowest.objective < _ROOT else excess < _TIE
 
 
@@ -309,7 +309,7 @@ def identification(
     # Flooring the singular values gives a direction without information a huge error, not none.
     direction = right.T @ (right @ (gradient / sizes) / np.maximum(singular, 1e-9) ** 2) / sizes
     weights = explained @ direction
-    # The estimate's error is the sum of weights times residuals. Its larger measure is kept.
+    # To first order the estimate errs by `weights @ residual`. The larger of two errors is kept.
     clustered = np.linalg.norm(np.bincount(codes(firm), weights * residual))
     independent = np.sqrt(gradient @ direction) * residual.std()
     found = {

@@ -131,7 +131,7 @@ def regressions(by_product: bool, tariffs: Sequence[str]) -> dict[str, Regressio
         by_industry["output_tariff_price_year_effects"] = (
             f"log_price ~ output_tariff | {pair} + year"
         )
-        # Table 10: given cost, what is left of a tariff's effect on markups is competition.
+        # Table 10: with cost held fixed, the tariff's effect on markups is the pro-competitive one.
         for model, interacted in (("pro_competitive", False), ("pro_competitive_top", True)):
             tariff = _terms(["output_tariff"], interacted)
             cost = _terms(["relative_cost", "relative_cost^2"], interacted)

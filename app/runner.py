@@ -17,10 +17,9 @@ from markuplake.failures import describe
 from markuplake.fingerprints import fingerprint
 from markuplake.jobs.ingest import ingest, source_fingerprints
 from markuplake.jobs.shared.context import Context
-from markuplake.lake.executors import executors_for
+from markuplake.lake.engines import executors_for
 from markuplake.lake.session import engine_name
-from markuplake.lake.store.run_log import History, Run, new_run_id
-from markuplake.lake.store.snapshot import Snapshot
+from markuplake.lake.store.snapshot import History, Run, Snapshot, new_run_id
 from markuplake.lake.store.writer import Writer
 from markuplake.plan import Plan, PlannedJob
 from markuplake.schemas.common import COMPLETE, FAILED, INGEST, REJECTED_ROWS

@@ -10,7 +10,7 @@ from chispa.rows_comparer import assert_generic_rows_equality
 from chispa.schema_comparer import SchemasNotEqualError, assert_schema_equality
 
 from markuplake import commands
-from markuplake.lake.store.delta import delta_table
+from markuplake.lake.engines import delta_table
 from markuplake.lake.store.table import RUN_PROPERTY
 
 TOLERANCE = 1e-6

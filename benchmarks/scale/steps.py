@@ -9,9 +9,9 @@ from importlib import import_module
 import markuplake
 from benchmarks import events
 from markuplake.jobs.shared.context import Context
-from markuplake.lake.executors import executors_of
+from markuplake.lake.engines import executors_of
 from markuplake.lake.store.location import Folder
-from markuplake.lake.store.run_log import new_run_id
+from markuplake.lake.store.snapshot import new_run_id
 from markuplake.lake.store.writer import Writer
 from markuplake.schemas.jobs import job_specs
 

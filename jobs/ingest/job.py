@@ -188,8 +188,9 @@ def _too_many_rejected(
 def _conflict_error(frame: DataFrame, table: Table) -> InputError:
     """Names the first key that has different rows, and the columns in which they differ."""
     others = [name for name in frame.columns if name not in (*table.keys, *_BOOKKEEPING)]
-    versions = [
-        F.count_distinct(F.struct(col(name))).alias(f"n{at}") for at, name in enumerate(others)
+    versions = [  # a null is a version too
+        (F.count_distinct(col(name)) + F.max(col(name).isNull().cast("int"))).alias(f"n{at}")
+        for at, name in enumerate(others)
     ]
     keys = frame.groupBy(*table.keys).agg(*versions)
     keys = keys.where(F.greatest(F.lit(0), *(f"n{at}" for at in range(len(others)))) > 1)

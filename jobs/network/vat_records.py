@@ -54,7 +54,7 @@ def read_accounts(
     # One pass finds repeated firm-years, empty columns and the sector codes in use.
     summary = accounts.agg(
         F.count("*").alias("rows"),
-        F.count_distinct("firm_id", "year").alias("keys"),
+        F.count_distinct(F.concat_ws(" ", "year", "firm_id")).alias("keys"),
         F.sum("sales").alias("value"),
         F.collect_set(F.struct("code", "industry")).alias("codes"),
         *(F.count(name).alias(name) for name in numbers),

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 
-from ...lake.executors import executors_of
+from ...lake.engines import executors_of
 from ...lake.partitions import Executors
 from . import blocks
 from .blocks import Blocks

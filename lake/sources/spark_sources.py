@@ -12,8 +12,8 @@ from pyspark.sql.types import NumericType, StringType, StructField, StructType
 
 from ...schemas.errors import InputError, LimitError, MarkuplakeError
 from ...schemas.inputs import BLANKS, position
+from ..engines import read_delta
 from ..paths import LOCAL_SCHEME, literal_path
-from ..store.delta import read_delta
 from .files import MOST_FILES, File, data_files
 from .fragments import Form, Fragment, Request, cell_text, limit_columns
 

@@ -10,12 +10,11 @@ from pyspark.sql import functions as F
 
 from ...schemas.common import RUNS, SAMPLE_FLOW
 from ...schemas.table import Table
+from ..engines import delta_table
 from ..frames import from_rows
-from .delta import delta_table
 from .location import Location, Schema
 from .locks import locked
-from .run_log import History, Run, append_run
-from .snapshot import Snapshot
+from .snapshot import History, Run, Snapshot, append_run
 from .table import RUN_PROPERTY, DeltaTable
 
 _WRITES_AT_ONCE = 4

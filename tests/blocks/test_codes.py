@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.udfs.nested_ces.products import Lag
 from markuplake.udfs.shared.grouping import Groups, encode, mixed, order_by
 from markuplake.udfs.stats import quantiles
-from markuplake.udfs.stats.regression.census import Levels
+from markuplake.udfs.stats.panels import Lag
+from markuplake.udfs.stats.regression import Levels
 
 CODES = st.sampled_from([0, 1, 2, 7, 2**31, 2**40])
 

@@ -12,8 +12,7 @@ from pathlib import Path
 import psutil
 import pyspark
 
-from markuplake.lake.jvm.jars import Versions, find_jars
-from markuplake.lake.jvm.maven import Artifact, download
+from markuplake.lake.jvm.jars import Artifact, Versions, download, find_jars
 from tests.conftest import OWN_TO_A_SESSION, QUICK_JVM
 
 ROOT = Path(__file__).parents[2]

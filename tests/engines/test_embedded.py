@@ -19,7 +19,7 @@ from markuplake.failures import describe
 from markuplake.jobs.shared.context import Context
 from markuplake.lake.embedded import privacy, server
 from markuplake.lake.embedded.workers import Workers
-from markuplake.lake.executors import executors_for
+from markuplake.lake.engines import executors_for
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.snapshot import Snapshot
 from tests.platform.projects import rows, start

@@ -102,7 +102,8 @@ def test_both_engines_give_the_same_tables_for_every_job(tmp_path, cli):
     run = ["run", tmp_path / "config.yaml", "--set", f"jobs.regressions.models.m={MODEL}"]
     done = cli(*run, "--lake", tmp_path / "spark")
     assert done.code == 0, done.err
-    embedded(*run, "--lake", tmp_path / "embedded")
+    # In so little memory, a step that Sail overestimates fails as it would at national scale.
+    embedded(*run, "--lake", tmp_path / "embedded", "--set", "spark.memory=400m")
     assert set(rows(tmp_path / "spark", "runs")["job"]) == {"ingest", *job_specs()}
     lakes = tmp_path / "spark", tmp_path / "embedded"
     compared = start("-m", "tests.lakes", *lakes, MARKUPLAKE_ENGINE="embedded")

@@ -101,6 +101,15 @@ def test_jobs_reach_the_executors_in_one_way():
     assert [path.name for path in sources if direct.search(path.read_text(encoding="utf-8"))] == []
 
 
+def test_no_job_calls_what_sail_refuses_or_counts_against_its_memory():
+    # A distinct count of several columns has Sail reserve a whole batch for each distinct row.
+    differing = re.compile(r'F\.(try_divide|max_by|min_by)\(|count_distinct\((F\.struct|"\w+",)')
+    sources = [*(ROOT / "jobs").rglob("*.py"), *(ROOT / "app").rglob("*.py")]
+    assert [
+        path.name for path in sources if differing.search(path.read_text(encoding="utf-8"))
+    ] == []
+
+
 def test_the_check_of_layers_refuses_each_kind_of_wrong_import(tmp_path):
     package = shutil.copytree(ROOT / "app", tmp_path / "markuplake")
     for folder in ("jobs", "lake", "schemas", "simulate", "udfs"):

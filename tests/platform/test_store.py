@@ -14,8 +14,7 @@ from pyspark.sql import functions as F
 from markuplake.lake.frames import from_rows
 from markuplake.lake.store.location import Folder, Schema, Uri
 from markuplake.lake.store.locks import locked
-from markuplake.lake.store.run_log import Run
-from markuplake.lake.store.snapshot import Snapshot
+from markuplake.lake.store.snapshot import Run, Snapshot
 from markuplake.lake.store.writer import Writer
 from markuplake.schemas.common import SAMPLE_FLOW
 from markuplake.schemas.errors import LakeError

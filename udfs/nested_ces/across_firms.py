@@ -14,7 +14,7 @@ import pandas as pd
 from ...schemas.statuses import AT_BOUND, NOT_IDENTIFIED, TOO_FEW_ROWS, gravest
 from ..shared.grouping import Codes, Flags, Floats, Runs
 from ..stats.panels import group_sums
-from ..stats.regression.fit import WEAK_BELOW_F
+from ..stats.regression import WEAK_BELOW_F
 from .elasticity import SIGMA_BOUNDS, USABLE, Elasticity, effective_clusters, status_inside_bounds
 from .sales_panel import CHANGES, NO_VARIATION, FirmPanel, largest
 

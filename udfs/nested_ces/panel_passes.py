@@ -17,7 +17,7 @@ from ..shared.blocks import Block, Keyed, Tables, check_group_size
 from ..shared.grouping import Runs, encode, hashes, is_given, mixed, order_by
 from ..shared.sample_flow import PASSED, RECORDS, count_firms, furthest, reaching
 from ..stats.panels import Lag
-from ..stats.regression import stream
+from ..stats.regression import complete_rows
 from . import size_decomposition, summary_tables
 from .across_firms import FIRM_SUMS, firm_sums, fit_across_firms, market_references
 from .counterfactual_prices import counterfactual_rows
@@ -184,7 +184,7 @@ def compare_firms(panel: FirmPanel, model: Model, lag: int) -> Block:
         # A cluster is a firm in a product group.
         "c0": (mixed(hashes(panel.ids)) + panel.group)[firms["firm"].to_numpy()[reliable]],
     }
-    regression = stream.surveyed(pa.table(columns))
+    regression = complete_rows(pa.table(columns))
     # The regression reads every key of the sums as a kind and a name.
     sums = [(("decomposition", cell), total) for cell, total in totals.items()]
     return Block(regression.parts, [*regression.sums, *sums])

@@ -22,7 +22,7 @@ from ...schemas.statuses import (
     WEAKLY_IDENTIFIED,
 )
 from ..shared.grouping import Codes, Floats
-from ..stats.regression.fit import WEAK_BELOW_F
+from ..stats.regression import WEAK_BELOW_F
 from .gmm_moments import Moments
 from .regressors import codes
 from .specification import Dgkp, Method, SectorFit, vector, with_returns

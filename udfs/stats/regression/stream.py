@@ -79,9 +79,6 @@ def complete_rows(table: pa.Table) -> Block:
     return Block({ROWS: table}, sums)
 
 
-surveyed = complete_rows  # the name under which `nested_ces` calls it
-
-
 def by_sample(table: pa.Table) -> Iterator[Keyed]:
     codes, names = encode(table["sample"])
     yield Keyed(table, hashes(names)[codes])

@@ -192,7 +192,7 @@ def _write(folder: Path, batches: Batches) -> Path | None:
 
 
 def _write_labelled(folder: Path, batches: Batches) -> tuple[Path | None, dict[int, list[Any]]]:
-    """The file, and where each label's rows are in it. A row is a parcel, so they are few."""
+    """The file, and where each label's rows are in it. A row packs many, so they are few."""
     places: dict[int, list[tuple[int, int]]] = {}
 
     def noted() -> Batches:

@@ -72,7 +72,7 @@ def test_the_zip_holds_the_same_code_as_the_package(tmp_path, bare_python):
     from markuplake.fingerprints import fingerprint
 
     archive = zip_package(tmp_path)
-    assert "markuplake/report/report.css" in ZipFile(archive).namelist()
+    assert "markuplake/report/templates/report.html" in ZipFile(archive).namelist()
     code = "from markuplake.fingerprints import fingerprint; print(fingerprint())"
     printed = subprocess.check_output([bare_python, "-c", code], env={"PYTHONPATH": archive})
     assert printed.decode().strip() == fingerprint()

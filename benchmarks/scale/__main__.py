@@ -1,4 +1,7 @@
-"""Runs each job from Parquet files to Delta tables under one heap, and prints what it took."""
+"""Runs each job from Parquet files to Delta tables, and prints what it took.
+
+It runs on Apache Spark, unless MARKUPLAKE_ENGINE is embedded.
+"""
 
 import argparse
 import shutil
@@ -8,9 +11,11 @@ from pathlib import Path
 
 from benchmarks import events
 from benchmarks.processes import in_a_process
+from markuplake.failures import explain
+from markuplake.schemas.errors import LimitError
 
 from .jobs import JOBS
-from .steps import prepare, run
+from .steps import HEAP, prepare, run
 
 
 def main():
@@ -18,6 +23,7 @@ def main():
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=", ".join(JOBS))
     parser.add_argument("--sizes", type=float, nargs="+", default=[1, 10])
     parser.add_argument("--folder", default=tempfile.gettempdir())
+    parser.add_argument("--memory", default=HEAP, help="what the engine is given")
     given = parser.parse_args()
     if unknown := set(given.jobs) - set(JOBS):
         parser.error(f"there is no job {unknown.pop()}")
@@ -36,7 +42,15 @@ def main():
         for size in given.sizes:
             with tempfile.TemporaryDirectory(prefix="markuplake-scale-", dir=given.folder) as path:
                 rows, _ = in_a_process(prepare, name, size, Path(path))
-                (seconds, driver, disk), memory = in_a_process(run, name, Path(path))
+                try:
+                    (seconds, driver, disk), memory = in_a_process(
+                        run, name, Path(path), given.memory
+                    )
+                except Exception as error:
+                    if not isinstance(explain(error), LimitError):
+                        raise
+                    print(f"| {name} | {rows:,} | Stopped: {explain(error)} |", flush=True)
+                    continue
                 log = events.totals(Path(path, "events"))
             print(
                 f"| {name} | {rows:,} | {seconds:.0f} | {memory / 1e9:.1f} | {driver / 1e9:.2f} | "

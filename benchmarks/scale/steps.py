@@ -1,6 +1,5 @@
 """The two steps of a measurement, each for a process of its own."""
 
-import os
 import resource
 import sys
 import time
@@ -17,11 +16,11 @@ from markuplake.schemas.jobs import job_specs
 
 from .jobs import JOBS
 
-HEAP = os.environ.get("MEMORY", "6g")
+HEAP = "6g"
 
 
-def _session(folder, **conf):
-    return markuplake.spark_session(memory=HEAP, conf={"spark.local.dir": str(folder), **conf})
+def _session(folder, memory=HEAP, **conf):
+    return markuplake.spark_session(memory=memory, conf={"spark.local.dir": str(folder), **conf})
 
 
 def prepare(name, size, folder):
@@ -34,8 +33,8 @@ def prepare(name, size, folder):
     return rows
 
 
-def run(name, folder):
-    spark, spec = _session(folder, **events.settings(folder / "events")), job_specs()[name]
+def run(name, folder, memory):
+    spark, spec = _session(folder, memory, **events.settings(folder / "events")), job_specs()[name]
     start = time.monotonic()
 
     def step(text):

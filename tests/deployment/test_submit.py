@@ -82,5 +82,6 @@ def test_the_lower_bounds_are_those_of_the_oldest_environment():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     required = [*project["dependencies"], *project["optional-dependencies"]["local"]]
     bounds = {each.split(",")[0].replace(">=", "==") for each in required if ">=" in each}
+    bounds = {each.replace("[connect]", "") for each in bounds}
     pins = (ROOT / "tests/deployment/environments/oldest.txt").read_text().splitlines()
     assert bounds == {line for line in pins if not line.startswith("#")}

@@ -10,6 +10,7 @@ from deltalake import DeltaTable
 from pyspark.sql import functions as F
 
 from markuplake import commands
+from markuplake.lake.session import _embedded_installed
 from markuplake.lake.store.location import Folder
 from markuplake.schemas.inputs import CUSTOMS
 from markuplake.schemas.jobs import job_specs
@@ -26,6 +27,8 @@ MODEL = {"table": "customs", "formula": "log(value) ~ log(quantity) | year", "cl
 
 def embedded(*arguments, program=("-m", "markuplake"), code=0):
     """Runs a command on the embedded engine, beside this process's own. Returns what it printed."""
+    if not _embedded_installed():
+        pytest.skip("needs the embedded engine too, which this PySpark is too old for")
     process = start(*program, *arguments, "--engine", "embedded")
     out, err = process.communicate(timeout=600)
     assert process.returncode == code, err
@@ -100,10 +103,10 @@ def test_sql_describes_tables_alike_on_both_engines(released, sql):
 def test_both_engines_give_the_same_tables_for_every_job(tmp_path, cli):
     assert cli("simulate", "all", "--scale", "0.1", "--out", tmp_path).code == 0
     run = ["run", tmp_path / "config.yaml", "--set", f"jobs.regressions.models.m={MODEL}"]
-    done = cli(*run, "--lake", tmp_path / "spark")
-    assert done.code == 0, done.err
     # In so little memory, a step that Sail overestimates fails as it would at national scale.
     embedded(*run, "--lake", tmp_path / "embedded", "--set", "spark.memory=400m")
+    done = cli(*run, "--lake", tmp_path / "spark")
+    assert done.code == 0, done.err
     assert set(rows(tmp_path / "spark", "runs")["job"]) == {"ingest", *job_specs()}
     lakes = tmp_path / "spark", tmp_path / "embedded"
     compared = start("-m", "tests.lakes", *lakes, MARKUPLAKE_ENGINE="embedded")

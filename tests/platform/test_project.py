@@ -111,6 +111,7 @@ def test_no_job_calls_what_sail_refuses_or_counts_against_its_memory():
 
 
 def test_the_check_of_layers_refuses_each_kind_of_wrong_import(tmp_path):
+    pytest.importorskip("importlinter")  # its own requirements are newer than our oldest
     package = shutil.copytree(ROOT / "app", tmp_path / "markuplake")
     for folder in ("jobs", "lake", "schemas", "simulate", "udfs"):
         shutil.copytree(ROOT / folder, package / folder)

@@ -7,8 +7,10 @@ from datetime import datetime
 
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
+from deltalake import write_deltalake
 
 from markuplake.jobs.ingest import source_fingerprints
 from markuplake.lake.sources import discovery, statistical
@@ -137,14 +139,12 @@ def test_partition_folders_are_text_and_long_floats_are_rejected(context, tmp_pa
     assert '"product":850440.0' in rejected.raw_record
 
 
-@pytest.mark.slow
 @pytest.mark.both
 def test_delta_and_catalog_tables(context, spark, tmp_path):
     path = tmp_path / "delta `t`"
-    frame = spark.createDataFrame(
-        sample(1).assign(date=[datetime(2005, 3, 1), datetime(2006, 12, 31)])
-    )
-    frame.write.format("delta").save(str(path))
+    dates = pa.array([datetime(2005, 3, 1), datetime(2006, 12, 31)], pa.timestamp("us", "UTC"))
+    table = pa.table(sample(1).drop(columns="date")).append_column("date", dates)
+    write_deltalake(path, table)
     spark.createDataFrame(
         [("NA", 2005, 2)], "country string, year long, rate int"
     ).createOrReplaceTempView("fx")
@@ -154,10 +154,10 @@ def test_delta_and_catalog_tables(context, spark, tmp_path):
     assert rows(result.tables["exchange_rates"]) == [("NA", 2005, 2.0)]
 
     before = source_fingerprints(sources, spark)
-    frame.write.format("delta").mode("append").save(str(path))
+    write_deltalake(path, table, mode="append")
     assert before["exchange_rates"] is None
     assert None is not before["customs"] != source_fingerprints(sources, spark)["customs"]
-    with pytest.raises(InputError, match=r"`nowhere` cannot be found.*inputs.b2b.table"):
+    with pytest.raises(InputError, match=r"nowhere cannot be read: .*found.*inputs.b2b.table"):
         run(context, b2b=Source(table="nowhere"))
 
 

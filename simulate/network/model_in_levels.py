@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
+from scipy.optimize import newton
 
 Array = NDArray[Any]
 Pricing = Literal["discriminating", "uniform_all", "uniform_b2b"]
@@ -168,7 +168,9 @@ def solve(
 
     if not (economy.foreign_demand.any() or economy.import_weight.any()):
         return at(1.0)
-    return at(brentq(lambda wage: at(wage).employment / employment - 1, 0.6, 1.6, xtol=1e-12))
+    # The wage starts at one and moves little, so secants from there take few trials.
+    wage = newton(lambda wage: at(wage).employment / employment - 1, 1.0, x1=1.01, tol=1e-11)
+    return at(float(wage))
 
 
 class _Iteration:

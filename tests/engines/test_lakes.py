@@ -2,11 +2,10 @@
 
 import os
 import signal
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from unittest.mock import ANY
 
-import pyarrow as pa
 import pytest
 import yaml
 from deltalake import DeltaTable
@@ -57,6 +56,18 @@ def test_the_comparison_sees_numbers_rows_and_tables_but_not_order(spark, tmp_pa
     assert found == {"reference": [], "same": [], **expected}
 
 
+def as_texts(records):
+    """Rows in one form, whether Spark or Arrow gave their times and maps."""
+
+    def plain(value):
+        if isinstance(value, datetime):
+            return value.timestamp()
+        is_arrow_map = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
+        return sorted(dict(value).items()) if is_arrow_map or isinstance(value, dict) else value
+
+    return sorted(repr(list(map(plain, record))) for record in records)
+
+
 @pytest.mark.both
 def test_a_released_lake_opens_whole_and_can_be_extended(released, cli, sql):
     stored, lake = tables(released), commands.open_lake(str(released))
@@ -69,16 +80,8 @@ def test_a_released_lake_opens_whole_and_can_be_extended(released, cli, sql):
     every = not ON_JVM or os.environ.get("MARKUPLAKE_EVERY_TABLE")
     for name in lake.names if every else ["runs", "sample_flow", *lake.names[::16]]:
         expected = stored[name].to_pyarrow_table()
-        read = [
-            # Spark gives times in the local zone, without saying so.
-            {
-                k: v.astimezone(UTC) if isinstance(v, datetime) else v
-                for k, v in row.asDict().items()
-            }
-            for row in lake.read(name).collect()
-        ]
-        found = pa.Table.from_pylist(read, expected.schema)
-        assert sorted(map(repr, found.to_pylist())) == sorted(map(repr, expected.to_pylist())), name
+        found = lake.read(name).select(*expected.column_names).collect()
+        assert as_texts(found) == as_texts(row.values() for row in expected.to_pylist()), name
     (first,) = sql(released, "SELECT DISTINCT run_id, engine FROM runs")
     assert first["engine"] is None
 

@@ -27,6 +27,7 @@ CUSTOMS = _input(
     Column("unit", "string", "Unit of quantity"),
     Column("trade_mode", "string", "Customs regime, such as general or processing trade"),
     Column("ownership", "string", "The firm's registration type"),
+    Column("currency", "string", "The currency of the invoice"),
 )
 EXCHANGE_RATES = _input(
     "exchange_rates",
@@ -138,6 +139,8 @@ SALES = _input(
     Column("quantity", "double", "Quantity sold"),
     Column("buyers", "double", "Number of buyers"),
     Column("brand", "string", "The brand"),
+    Column("buyer_id", "string", "The household or other buyer"),
+    Column("store_id", "string", "The shop"),
 )
 
 INPUT_TABLES = {

@@ -34,6 +34,16 @@ BAD_MARKET_SIZE = _status(
     "The number of potential buyers is missing, or below a month's purchases",
     "Correct `market_size`",
 )
+INCONSISTENT_INPUTS = _status(
+    "inconsistent_inputs",
+    "The inputs contradict each other, as when they are in different units",
+    "See the job's warning and `sample_flow`, which name the likely cause",
+)
+GROSS_ERROR = _status(
+    "gross_error",
+    "The row is so far from others like it that it is taken for a typing error",
+    "Correct the row in the source, or loosen the screen",
+)
 NO_COEFFICIENTS = _status(
     "no_coefficients",
     "The config gives no coefficients for the sector",
@@ -125,6 +135,21 @@ IMPLAUSIBLE = _status(
 )
 
 # There may be a number, but it should not be relied on.
+MISSPECIFIED = _status(
+    "misspecified",
+    "The data reject the model's assumptions, by enough to matter",
+    "Try other instruments, a shorter `window`, or another method",
+)
+TOO_FEW_BUYERS = _status(
+    "too_few_buyers",
+    "Sales are those of so few buyers that sampling noise would bias the estimate",
+    "Give `buyer_id` or `store_id`, or use longer periods",
+)
+CHANGE_OF_MIX = _status(
+    "change_of_mix",
+    "The price moves mostly because the mix of what is sold does",
+    "Use narrower goods",
+)
 AT_BOUND = _status(
     "at_bound", "The estimate, or one behind it, is at a limit of the search", "Pool more data"
 )
@@ -138,6 +163,17 @@ WEAKLY_IDENTIFIED = _status(
 )
 WEAK_INSTRUMENT = _status(
     "weak_instrument", "The instrument explains too little", "Use more data, or other instruments"
+)
+UNBOUNDED = _status(
+    "unbounded",
+    "The confidence set has no ends: too few shocks move the regressor",
+    "Use more destinations or years",
+)
+IMPRECISE = _status(
+    "imprecise", "The interval is too wide to say anything useful", "Use more data, or pool them"
+)
+INCONCLUSIVE = _status(
+    "inconclusive", "There is too little evidence either way", "Use more months or buyers"
 )
 FEW_FIRMS = _status(
     "few_firms",

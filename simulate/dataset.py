@@ -9,7 +9,7 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Dataset:
-    """Returned by `markuplake.simulate.<job>.dataset(scale, seed)`."""
+    """Returned by `markuplake.simulate.<job>.dataset(scale, seed, flaws)`."""
 
     tables: Mapping[str, pd.DataFrame]
     """Input tables by name."""

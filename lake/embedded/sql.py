@@ -15,25 +15,25 @@ _TABLES = re.compile(r"(?is)show\s+tables\b.*")
 _UNKNOWN_COLUMN = re.compile(r'attribute ObjectName\(\[.*Identifier\("(.*?)"\)\]\) is missing')
 
 
-def run(spark: SparkSession, text: str, lake: Location) -> DataFrame:
-    """The statement's result, in the columns that Apache Spark gives it."""
+def run(spark: SparkSession, text: str, query: str | None, lake: Location) -> DataFrame:
+    """The statement's result, in the columns that Apache Spark gives it.
+
+    `query` is the part of the text that has proved to be one.
+    """
     statement = text.strip().rstrip(";").strip()
     if _TABLES.fullmatch(statement):
         return spark.sql(statement).withColumnRenamed("database", "namespace").orderBy("tableName")
     if found := _COLUMNS.fullmatch(statement):
-        return _described(spark, found[1], lake).select("col_name")
+        return _described(spark, found[1], None, lake).select("col_name")
     if (found := _DESCRIBE.fullmatch(statement)) and not found[1].lower().startswith("function"):
-        return _described(spark, found[1], lake)
+        return _described(spark, found[1], query, lake)
     return spark.sql(text)
 
 
-def _described(spark: SparkSession, what: str, lake: Location) -> DataFrame:
-    if re.fullmatch(r"[\w`]+", what):
-        frame = spark.table(what)
-        comments = EmbeddedDeltaTable(spark, lake, what.strip("`").lower()).comments()
-    else:
-        frame, comments = spark.sql(what), {}
-    rows = [(name, kind, comments.get(name)) for name, kind in frame.dtypes]
+def _described(spark: SparkSession, name: str, query: str | None, lake: Location) -> DataFrame:
+    types = (spark.sql(query) if query else spark.table(name)).dtypes
+    comments = {} if query else EmbeddedDeltaTable(spark, lake, name.strip("`").lower()).comments()
+    rows = [(column, kind, comments.get(column)) for column, kind in types]
     return spark.createDataFrame(rows, "col_name string, data_type string, comment string")
 
 

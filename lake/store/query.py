@@ -4,19 +4,21 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from pyspark.errors import AnalysisException, IllegalArgumentException, PySparkException
-from pyspark.sql import DataFrame
+from pyspark.errors import (
+    AnalysisException,
+    IllegalArgumentException,
+    ParseException,
+    PySparkException,
+)
+from pyspark.sql import DataFrame, SparkSession
 
 from ...schemas.errors import QueryError, listing
+from ...schemas.sql import ONLY_READS, query_in
 from ..embedded import server
 from ..embedded import sql as embedded
 from .snapshot import Snapshot
 
-_COMMENT_OR_TEXT = re.compile(r"""--[^\n]*|/\*.*?\*/|'(\\.|[^'\\])*'|"(\\.|[^"\\])*\"""", re.DOTALL)
-_READS = re.compile(r"[\s(]*(select|with|from|table|values|desc|describe|explain|show)\b")
-_WRITES = re.compile(
-    r"\b(insert\s+(into|overwrite)|merge\s+into|delete\s+from|update\s+\S+\s+set)\b"
-)
+_MAY_WRITE = re.compile(r"(?i)\b(insert|update|delete|merge)\b")  # only chooses the message
 
 
 def register(snapshot: Snapshot, names: Iterable[str]) -> None:
@@ -38,17 +40,18 @@ def sql_mistake(error: PySparkException, columns: Iterable[str]) -> str | None:
 @contextmanager
 def query(snapshot: Snapshot, text: str) -> Iterator[DataFrame]:
     """The result, with the tables registered for as long as it is being read."""
-    code = _COMMENT_OR_TEXT.sub(" ", text).lower()
-    start = _READS.match(code)
-    if not start or _WRITES.search(code):
-        raise QueryError("`markuplake sql` only reads. Give it a SELECT, DESCRIBE or SHOW TABLES.")
+    inner = query_in(text)
     # Opening a table takes a moment, so only those that the text mentions are opened.
     words = re.findall(r"\w+", text.lower())
-    names = [name for name in snapshot.names if name in words or start[1] == "show"]
+    names = [name for name in snapshot.names if name in words or (not inner and "show" in words)]
     register(snapshot, names)
     spark, is_embedded = snapshot.spark, server.of(snapshot.spark) is not None
     try:
-        yield embedded.run(spark, text, snapshot.location) if is_embedded else spark.sql(text)
+        if inner:
+            _require_query(spark, inner)
+        yield (
+            embedded.run(spark, text, inner, snapshot.location) if is_embedded else spark.sql(text)
+        )
     except PySparkException as error:
         cause = re.split(r"SQLSTATE|\n\s*\n|;\n", str(error).strip())[0].strip()
         if "TABLE_OR_VIEW_NOT_FOUND" in cause:
@@ -61,3 +64,14 @@ def query(snapshot: Snapshot, text: str) -> Iterator[DataFrame]:
     finally:
         for name in names:
             spark.catalog.dropTempView(name)
+
+
+def _require_query(spark: SparkSession, text: str) -> None:
+    """Asks the engine's own parser. Only a query can stand in FROM, and this one is never run."""
+    try:
+        spark.sql(f"SELECT 1 FROM ({text}\n) AS q")
+    except PySparkException as error:
+        is_syntax = isinstance(error, ParseException | IllegalArgumentException)
+        if is_syntax and _MAY_WRITE.search(text):
+            raise QueryError(ONLY_READS) from None
+        raise

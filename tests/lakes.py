@@ -21,8 +21,12 @@ _SHOWN_ROWS = 3
 _OF_RUNS = ("job", "status", "config")
 
 
-def assert_same_rows(one, other, tolerance=TOLERANCE):
-    """The same columns and types, and the same rows in any order."""
+def assert_same_rows(one, other, tolerance=TOLERANCE, near_zero=None):
+    """The same columns and types, and the same rows in any order.
+
+    `near_zero` is the absolute tolerance, where it is not the relative one.
+    """
+    tolerance = {"rel_tol": tolerance, "abs_tol": tolerance if near_zero is None else near_zero}
     assert_schema_equality(one.schema, other.schema, ignore_nullable=True, ignore_metadata=True)
     ours, theirs = (sorted(frame.collect(), key=_order) for frame in (one, other))
     if len(ours) != len(theirs):
@@ -89,7 +93,7 @@ def _order(row):
 def _close(one, other, tolerance):
     if isinstance(one, float) and isinstance(other, float):
         both_nan = math.isnan(one) and math.isnan(other)
-        return both_nan or math.isclose(one, other, rel_tol=tolerance, abs_tol=tolerance)
+        return both_nan or math.isclose(one, other, **tolerance)
     if isinstance(one, dict) and isinstance(other, dict):
         return one.keys() == other.keys() and all(_close(one[k], other[k], tolerance) for k in one)
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):

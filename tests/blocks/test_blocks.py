@@ -101,14 +101,14 @@ def _sales(spark):
 
 
 def _tables(result):
-    tables = [frame.drop("diagnostics", "units").toPandas() for frame in vars(result).values()]
-    keys = ([n for n in t if t[n].dtype != float or n.startswith("sigma")] for t in tables)
-    return [t.sort_values(by, ignore_index=True) for t, by in zip(tables, keys, strict=True)]
+    """Computed now, under the settings that are in force."""
+    frames = [frame.drop("diagnostics", "units") for frame in vars(result).values()]
+    return [frame.sparkSession.createDataFrame(frame.collect(), frame.schema) for frame in frames]
 
 
 def _assert_same(found, expected):
     for one, other in zip(found, expected, strict=True):
-        pd.testing.assert_frame_equal(one, other, rtol=1e-8, atol=1e-11)
+        assert_same_rows(one, other, 1e-8, near_zero=1e-11)
 
 
 @pytest.mark.parametrize(("job", "rows"), [(_exports, 25), (_sales, 10)])

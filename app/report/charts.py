@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 from markuplake.report.page import render
 
 Points = Sequence[tuple[float, float]]
+Band = Sequence[tuple[float, float, float]]
+"""An x, and the lower and upper end there."""
 
 _WIDTH, _HEIGHT = 440, 270
 _COLOURS = ("#1f5f8b", "#c8553d", "#3d8b5f", "#8a5fa8", "#b8860b", "#555555")
@@ -69,18 +72,32 @@ def histogram(
 
 
 def lines(
-    series: Mapping[str, Points], x_label: str, y_label: str, joined: bool = True
+    series: Mapping[str, Points],
+    x_label: str,
+    y_label: str,
+    joined: bool = True,
+    bands: Mapping[str, Band] = MappingProxyType({}),
 ) -> str | None:
-    """Each series as dots, joined or not, with a legend if there are several."""
+    """Each series as dots, joined or not, with a legend if there are several.
+
+    `bands` shades an interval around the series of the same name.
+    """
     points = [point for each in series.values() for point in each]
     if not points:
         return None
     legend = 18 * math.ceil(len(series) / 3) if len(series) > 1 else 0
-    x = _Axis.covering((p[0] for p in points), 52, _WIDTH - 16, whole=x_label == "Year")
-    y = _Axis.covering((p[1] for p in points), _HEIGHT - 44, 10 + legend)
+    shaded = {n: sorted(p for p in bands.get(n, ()) if _finite(*p)) for n in series}
+    ends = [end for band in shaded.values() for point in band for end in point[1:]]
+    whole = all(float(p[0]).is_integer() for p in points)
+    x = _Axis.covering((p[0] for p in points), 52, _WIDTH - 16, whole)
+    y = _Axis.covering([*(p[1] for p in points), *ends], _HEIGHT - 44, 10 + legend)
     marks = list(_frame(x, y, x_label, y_label))
     for index, (name, each) in enumerate(series.items()):
         colour = _COLOURS[index % len(_COLOURS)]
+        if band := shaded[name]:
+            outline = [(a, low) for a, low, _ in band] + [(a, high) for a, _, high in band[::-1]]
+            path = " ".join(f"{x(a)},{y(b)}" for a, b in outline)
+            marks.append(_Mark("polygon", {"points": path, "fill": colour, "class": "band"}))
         if joined:
             path = " ".join(f"{x(a)},{y(b)}" for a, b in sorted(each))
             stroke = {"fill": "none", "stroke": colour, "stroke-width": 2}
@@ -107,6 +124,10 @@ def intervals(rows: Sequence[tuple[str, float, float, float]], label: str) -> st
         marks += [_text(left - 10, y + 4, short, "end"), _line(x(low), y, x(high), y, "bar")]
         marks.append(_dot(x(estimate), y, _COLOURS[0]))
     return _svg(label, bottom + 44, marks)
+
+
+def _finite(*values: float | None) -> bool:
+    return all(value is not None and math.isfinite(value) for value in values)
 
 
 def _frame(x: _Axis, y: _Axis, x_label: str, y_label: str) -> Iterator[_Mark]:

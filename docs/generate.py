@@ -1,5 +1,6 @@
 """Writes the reference pages from the declarations in `schemas`. Run by `make docs`."""
 
+import csv
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
+from scipy.stats import binom
 
 from markuplake.schemas.common import REJECTED_ROWS, RUNS, SAMPLE_FLOW
 from markuplake.schemas.config import Config
@@ -50,6 +52,18 @@ STATUSES_INTRODUCTION = """\
 Every estimate has a status. The gravest come first here. Each method's page says exactly when it
 gives a status, and whether a number comes with it. Only `network` marks a value that you supplied;
 the other jobs store it as `ok`.
+"""
+
+SCORES = Path(__file__).parents[1] / "benchmarks" / "validity" / "results"
+PROMISE = 0.1
+_COUNTS = ("draws", "ok", "intervals", "covered", "tests", "false_positives")
+SCORECARD_INTRODUCTION = """\
+<!-- Written by `make validity` from benchmarks/validity/results. -->
+
+Each line runs a job's public function, with default options unless it names others, on independent
+simulated economies. [What `ok` promises](validity.md) explains the columns and the flaws. Bias,
+coverage and false positives are among the rows marked `ok`. A cell in bold breaks the promise: ✗ by
+more than chance explains, at 5%, and ? by less.
 """
 
 
@@ -130,6 +144,40 @@ def statuses_page() -> Iterator[str]:
     yield ""
 
 
+def scorecard_page() -> Iterator[str]:
+    yield from ("# Scorecard", "", SCORECARD_INTRODUCTION)
+    names = ("Job", "Data", "Estimate", "Draws", "`ok`", "Bias", "Coverage", "False positives")
+    yield from _header(*names)
+    for path in sorted(SCORES.glob("*.csv")):
+        with path.open(newline="", encoding="utf-8") as file:
+            for line in csv.DictReader(file):
+                count = {name: int(line[name]) for name in _COUNTS}
+                missed = count["intervals"] - count["covered"]
+                yield _row(
+                    f"`{path.stem}`",
+                    "; ".join(filter(None, [line["flaw"].replace(",", ", "), line["setting"]])),
+                    line["target"],
+                    f"{count['draws']:,}",
+                    _share(count["ok"], count["draws"]),
+                    line["bias"] and f"{round(float(line['bias']), 3) + 0:+.3f}",
+                    _judged(count["covered"], missed, count["intervals"]),
+                    _judged(count["false_positives"], count["false_positives"], count["tests"]),
+                )
+    yield ""
+
+
+def _share(part: int, whole: int) -> str:
+    return f"{part / whole:.0%}" if whole else ""
+
+
+def _judged(shown: int, wrong: int, trials: int) -> str:
+    """The share, marked if more than a tenth of the trials went wrong."""
+    if wrong <= PROMISE * trials:
+        return _share(shown, trials)
+    is_clear = binom.sf(wrong - 1, trials, PROMISE) < 0.05
+    return f"**{_share(shown, trials)}** {'✗' if is_clear else '?'}"
+
+
 def _header(*names: str) -> tuple[str, str]:
     return _row(*names), "|---" * len(names) + "|"
 
@@ -141,6 +189,7 @@ def _row(*cells: str) -> str:
 def pages() -> dict[Path, str]:
     folder = Path(__file__).parent
     lines = {"config.md": config_page(), "tables.md": tables_page(), "statuses.md": statuses_page()}
+    lines["scorecard.md"] = scorecard_page()
     return {folder / name: "\n".join(page) for name, page in lines.items()}
 
 

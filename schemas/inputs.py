@@ -1,10 +1,14 @@
 """The input tables. A row needs its table's keys; each job names what else it needs."""
 
+from collections.abc import Collection
+
 from .table import Column, Table
 
 _FIRM = Column("firm_id", "string", "The firm")
 _PRODUCT = Column("product", "string", "The product code")
 _YEAR = Column("year", "int", "Calendar year")
+_MONTH = Column("month", "int", "Month, 1 to 12")
+_DATE = Column("date", "date", "The day; the first day, where only a month or quarter is given")
 
 
 def _input(name: str, comment: str, keys: str, *columns: Column) -> Table:
@@ -21,7 +25,7 @@ CUSTOMS = _input(
     _YEAR,
     Column("value", "double", "Value of the goods"),
     Column("quantity", "double", "Quantity, in the product's unit"),
-    Column("month", "int", "Month, 1 to 12"),
+    _MONTH,
     Column("flow", "string", "export or import; without this column every row is an export"),
     Column("buyer_id", "string", "The foreign buyer"),
     Column("unit", "string", "Unit of quantity"),
@@ -31,7 +35,7 @@ CUSTOMS = _input(
 )
 EXCHANGE_RATES = _input(
     "exchange_rates",
-    "Yearly exchange rates and macroeconomic series of each destination",
+    "Exchange rates and macroeconomic series of each destination, by year, month or day",
     "country year",
     Column("country", "string", "The destination"),
     _YEAR,
@@ -39,6 +43,8 @@ EXCHANGE_RATES = _input(
     Column("cpi", "double", "Consumer price index"),
     Column("real_gdp", "double", "Real GDP"),
     Column("import_share", "double", "Imports over GDP"),
+    _MONTH,
+    _DATE,
 )
 PRODUCTS = _input(
     "products",
@@ -61,7 +67,7 @@ CONCORDANCE = _input(
 )
 TARIFFS = _input(
     "tariffs",
-    "Tariffs by industry and year",
+    "Tariffs by year, and by industry, country or both",
     "industry year",
     Column("industry", "string", "The industry"),
     _YEAR,
@@ -141,6 +147,7 @@ SALES = _input(
     Column("brand", "string", "The brand"),
     Column("buyer_id", "string", "The household or other buyer"),
     Column("store_id", "string", "The shop"),
+    _DATE,
 )
 
 INPUT_TABLES = {
@@ -162,6 +169,13 @@ INPUT_TABLES = {
 
 ONE_ROW_PER_KEY = ("exchange_rates", "products", "firm_accounts")
 """Tables in which two different rows with one key are a mistake. The others hold transactions."""
+
+
+def keys_of(table: Table, names: Collection[str]) -> list[str]:
+    """The columns that every row needs, in a source with these columns."""
+    by_country = table.name == TARIFFS.name and "country" in names and "industry" not in names
+    return ["country", "year"] if by_country else list(table.keys)
+
 
 BLANKS = " \t\r\n\0\u00a0\u3000\ufeff\u200b"
 """What is trimmed from both ends of every value."""

@@ -12,6 +12,7 @@ Type = Literal[
     "bigint",
     "double",
     "boolean",
+    "date",
     "timestamp",
     "array<string>",
     "array<double>",

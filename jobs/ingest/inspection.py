@@ -13,7 +13,7 @@ from ...lake.sources.delimited import Delimited
 from ...lake.sources.discovery import read_heads, source_version
 from ...lake.sources.fragments import Fragment, Request
 from ...schemas.errors import ConfigError, InputError, MarkuplakeError, listing, suggest
-from ...schemas.inputs import INPUT_TABLES
+from ...schemas.inputs import INPUT_TABLES, keys_of
 from ...schemas.layouts import LAYOUTS
 from ...schemas.source import Source, is_uri, name_key
 from ...schemas.table import Table
@@ -253,8 +253,9 @@ def _missing_columns(found: Input, whole: bool) -> Iterator[str]:
             for name in lacking
         )
     has_flow = any("flow" in group.binding.names for group in found.groups)
-    required = dict.fromkeys([*table.keys, *found.needs, *["flow"] * has_flow])
     for group in found.groups:
+        keys = keys_of(table, group.binding.names)
+        required = dict.fromkeys([*keys, *found.needs, *["flow"] * has_flow])
         present = {*provided(table, group.binding.names), *attached, *unmatched}
         lacking = [name for name in required if name not in present]
         header = group.fragments[0].header

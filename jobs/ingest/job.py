@@ -92,7 +92,7 @@ def _read_table(
     """The rows that are kept, and those for `rejected_rows` if there are any."""
     table = found.table
     frame, how_read = parsed_rows(found, conventions, context)
-    _require_month(found, frame)
+    _require_times(found, frame)
     # The World Bank's files have a row for each indicator until they are put side by side.
     if table.name in ONE_ROW_PER_KEY and found.source.layout != "world_bank":
         frame = _with_repeats_marked(frame, table)
@@ -117,12 +117,18 @@ def _read_table(
     return kept, _as_rejected_rows(rejected, table) if dropped[REJECTED] else None
 
 
-def _require_month(found: Input, frame: DataFrame) -> None:
-    """A date stands in for the month only if it proves to have one."""
-    if "month" in found.needs and "month" not in frame.columns:
+def _require_times(found: Input, frame: DataFrame) -> None:
+    """A column of times stands in for a month or date only if it proves to have one."""
+    for name in {"month", "date"}.intersection(found.needs).difference(frame.columns):
         group = found.groups[0]
-        (cause,) = missing_columns(["month"], group.fragments[0].header, found.table, found.source)
+        (cause,) = missing_columns([name], group.fragments[0].header, found.table, found.source)
         raise InputError(f"{group.name} {cause}")
+
+
+def _unique_by(frame: DataFrame, table: Table) -> list[str]:
+    """The table's keys, and any finer time that the source gives."""
+    finer = (name for name in ("month", "date") if name in table.names and name in frame.columns)
+    return [*table.keys, *finer]
 
 
 def _with_repeats_marked(frame: DataFrame, table: Table) -> DataFrame:
@@ -133,7 +139,7 @@ def _with_repeats_marked(frame: DataFrame, table: Table) -> DataFrame:
         for name, kind in frame.dtypes
         if name not in _BOOKKEEPING
     ]
-    ordered = Window.partitionBy(RULE, *table.keys).orderBy(*values)
+    ordered = Window.partitionBy(RULE, *_unique_by(frame, table)).orderBy(*values)
     rank = F.rank().over(ordered)
     repeat = F.when(F.row_number().over(ordered) > rank, COPIES).when(rank > 1, _CONFLICTS)
     return frame.withColumn(RULE, F.coalesce(col(RULE), repeat))
@@ -187,20 +193,21 @@ def _too_many_rejected(
 
 def _conflict_error(frame: DataFrame, table: Table) -> InputError:
     """Names the first key that has different rows, and the columns in which they differ."""
-    others = [name for name in frame.columns if name not in (*table.keys, *_BOOKKEEPING)]
+    by = _unique_by(frame, table)
+    others = [name for name in frame.columns if name not in (*by, *_BOOKKEEPING)]
     versions = [  # a null is a version too
         (F.count_distinct(col(name)) + F.max(col(name).isNull().cast("int"))).alias(f"n{at}")
         for at, name in enumerate(others)
     ]
-    keys = frame.groupBy(*table.keys).agg(*versions)
+    keys = frame.groupBy(*by).agg(*versions)
     keys = keys.where(F.greatest(F.lit(0), *(f"n{at}" for at in range(len(others)))) > 1)
-    first = keys.orderBy(*table.keys).head(1)[0]
-    key = ", ".join(f"{name} {first[name]}" for name in table.keys)
+    first = keys.orderBy(*by).head(1)[0]
+    key = ", ".join(f"{name} {first[name]}" for name in by)
     differing = [name for at, name in enumerate(others) if first[f"n{at}"] > 1]
     count = keys.count()
     more = f" ({count:,} keys have such duplicates)" if count > 1 else ""
     return InputError(
-        f"{table.name} must have one row for each {' and '.join(table.keys)}, but {key} has "
+        f"{table.name} must have one row for each {' and '.join(by)}, but {key} has "
         f"duplicate rows that differ in {listing(differing)}{more}. Keep one row for each key "
         "in the source."
     )

@@ -10,6 +10,7 @@ from ...lake.columns import SPACE, col, divide, finite, max_by, min_by, percenti
 from ...lake.frames import conform, from_rows
 from ...schemas.errors import InputError, listing, suggest
 from ...schemas.estimates import Estimate, estimates_table
+from ...schemas.inputs import keys_of
 from ...schemas.table import Table, quote
 
 __all__ = [
@@ -49,7 +50,7 @@ def prepare(frame: DataFrame, table: Table, needs: Collection[str] = ()) -> Data
 
     A value that does not convert becomes null.
     """
-    require_columns(frame, table.name, [*table.keys, *needs])
+    require_columns(frame, table.name, [*keys_of(table, frame.columns), *needs])
     types = {column.name: column.type for column in table.columns}
 
     def converted(name: str, kind: str) -> Column:

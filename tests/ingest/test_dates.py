@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from markuplake.schemas.errors import InputError
 from markuplake.udfs.ingest.dates import read_dates, read_month, readings
 from markuplake.udfs.ingest.profile import Probe
+from tests.ingest.helpers import problem, rows, run, source, write
 
+SALES = "product_group,firm_id,product,value,quantity"
 DAYS = st.dates(date(1975, 1, 1), date(2029, 12, 31))
 WRITERS = [
     *(lambda day, form=form: day.strftime(form) for form in (
@@ -70,6 +72,7 @@ def test_no_text_crashes_the_parser(text):
         ("2005-13", None),
         ("2005-02-30", None),
         ("2005.1", None),
+        ("q1 2 3", None),
     ],
 )
 def test_examples(text, period):
@@ -107,3 +110,64 @@ def test_stata_periods_and_a_lost_zero_need_their_format():
     assert read("542", date_format="stata_month") == ["2005-03"]
     assert read("181", date_format="stata_quarter") == ["2005Q2"]
     assert read("803", "1112", date_format="YYMM") == ["2008-03", "2011-12"]
+
+
+def _times(context, tmp_path, table, header, *times, **keys):
+    """The time columns that ingest gives to rows whose own are `times`."""
+    start = {"exchange_rates": ("country,rate", "US,{}"), "sales": (SALES, "g,f,p,{},1")}[table]
+    lines = [f"{start[1].format(at + 1)},{time}" for at, time in enumerate(times)]
+    path = write(tmp_path / "in.csv", f"{start[0]},{header}", *lines)
+    frame = run(context, **{table: source(path, **keys)}).tables[table]
+    names = [name for name in ("period", "year", "month", "date") if name in frame.columns]
+    first = "rate" if table == "exchange_rates" else "value"
+    return [tuple(row[name] for name in names) for row in frame.orderBy(first).collect()]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "expected"),
+    [
+        ("year,month", ["2005,1", "2005,Feb"], [(2005, 1), (2005, 2)]),
+        ("year,quarter", ["2005,Q1", "2005,2"], [(2005, 1), (2005, 4)]),
+        ("period", ["2005Q1", "2005Q2"], [("2005Q1", 2005, 1), ("2005Q2", 2005, 4)]),
+        (
+            "date",
+            ["13/01/2005", "14/01/2005"],
+            [(2005, 1, date(2005, 1, 13)), (2005, 1, date(2005, 1, 14))],
+        ),
+        # With one rate a year, it does not matter whether day or month comes first.
+        ("date", ["01/07/2005", "01/07/2006"], [(2005, None), (2006, None)]),
+        ("year,date", ["2005,soon", "2006,later"], [(2005, None), (2006, None)]),
+    ],
+)
+def test_rates_keep_their_frequency(context, tmp_path, header, times, expected):
+    assert _times(context, tmp_path, "exchange_rates", header, *times) == expected
+
+
+def test_rates_of_unclear_months_or_twice_for_one_month_are_refused(context, tmp_path):
+    with pytest.raises(InputError, match="date_format"):
+        _times(context, tmp_path, "exchange_rates", "date", "01/02/2005", "01/03/2005")
+    with pytest.raises(InputError, match="year 2005, month 1 has duplicate rows"):
+        _times(context, tmp_path, "exchange_rates", "year,month", "2005,1", "2005,1")
+
+
+@pytest.mark.parametrize(
+    ("header", "time", "keys", "expected"),
+    [
+        pytest.param(
+            "date", "18072017", {}, ("2017-07", date(2017, 7, 18)), marks=pytest.mark.both
+        ),
+        ("date", "2017-07-18 23:10:00", {"frequency": "quarter"}, ("2017Q3", date(2017, 7, 18))),
+        ("date", "01/02/2017", {"frequency": "year"}, ("2017", None)),
+        ("period", "2015-W01", {}, ("2015-01", date(2015, 1, 1))),
+        ("period", "2017Q3", {}, ("2017Q3",)),
+        ("period,date", "2017Q3,2017-07-18", {}, ("2017Q3", date(2017, 7, 18))),
+    ],
+)
+def test_sales_keep_their_days(context, tmp_path, header, time, keys, expected):
+    assert _times(context, tmp_path, "sales", header, time, **keys) == [expected]
+
+
+def test_tariffs_may_be_by_country_alone(context, tmp_path):
+    path = write(tmp_path / "t.csv", "country,year,output_tariff", "USA,2005,0.1")
+    assert rows(run(context, tariffs=source(path)).tables["tariffs"]) == [(2005, 0.1, "US")]
+    assert "'industry'" in problem(write(path, "year,output_tariff", "2005,0.1"), "tariffs")

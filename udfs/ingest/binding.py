@@ -144,7 +144,7 @@ def _wide_columns(
 def wanted_names(table: Table, source: Source) -> dict[str, list[str]]:
     """For each column that ingest knows of, the names that a file may give it, best first."""
     times = ["date", "period"] if "year" in table.names else []
-    times += ["date", "year", "month", "quarter"] if "period" in table.names else []
+    times += ["date", "year", "month", "quarter"] if "date" in table.names else []
     layout = LAYOUTS[source.layout].columns if source.layout else {}
     wanted = {ours: [*layout.get(ours, ()), ours] for ours in (*table.names, *times, *layout)}
     for ours, theirs in source.columns.items():
@@ -179,17 +179,29 @@ def _numbered(stem: str) -> Iterator[str]:
 
 
 def time_columns(table: Table, names: Collection[str]) -> dict[str, str]:
-    """The columns that say when a row is, each as a `date`, `year`, `month` or `quarter`."""
+    """The columns that say when a row is, each as a `date`, `year`, `month` or `quarter`.
+
+    A column `date` that only refines what the others say is a `day`.
+    """
+    found = _period_columns(table, names)
+    if "date" in table.names and "date" in names and found.keys() - {"date"}:
+        found["date"] = "day"
+    return found
+
+
+def _period_columns(table: Table, names: Collection[str]) -> dict[str, str]:
     if "period" in table.names:
         if whole := next((name for name in ("period", "date") if name in names), None):
             return {whole: "date"}
         part = next((name for name in ("month", "quarter") if name in names), None)
         return {"year": "year", **({part: part} if part else {})} if "year" in names else {}
-    found = {name: name for name in ("year", "month") if name in names and name in table.names}
+    found: dict[str, str] = {n: n for n in ("year", "month") if n in names and n in table.names}
     if "year" in table.names and "year" not in found:
         stand_ins = ["date", "period"]
     else:
         stand_ins = ["date"] if "month" in table.names and "month" not in found else []
+    if "date" in table.names and "month" not in found and "quarter" in names and found:
+        found["quarter"] = "quarter"
     stand_in = next((name for name in stand_ins if name in names), None)
     return found | ({stand_in: "date"} if stand_in else {})
 
@@ -197,7 +209,8 @@ def time_columns(table: Table, names: Collection[str]) -> dict[str, str]:
 def provided(table: Table, names: Collection[str]) -> list[str]:
     """The columns that the table will have, given those bound from a file."""
     times = time_columns(table, names)
-    derived = ["year", "month"] * ("date" in times.values()) + ["period"] * bool(times)
+    derived = ["year", "month", "date"] * ("date" in times.values()) + ["period"] * bool(times)
+    derived += ["month"] * bool({"day", "quarter"} & set(times.values()))
     return list(dict.fromkeys([*names, *(name for name in derived if name in table.names)]))
 
 

@@ -57,11 +57,31 @@ class Period:
     year: int
     month: int | None = None
     quarter: int | None = None
+    day: int | None = None
+
+    @classmethod
+    def of(cls, day: date) -> "Period":
+        return cls(day.year, day.month, day=day.day)
+
+    @classmethod
+    def from_text(cls, text: str) -> "Period":
+        """The inverse of `text`."""
+        year, _, quarter = text.partition("Q")
+        numbers = [*map(int, year.split("-")), None, None]
+        return cls(int(text[:4]), numbers[1], int(quarter) if quarter else None, numbers[2])
+
+    @property
+    def first_day(self) -> date | None:
+        """None for a whole year, so that it does not pass for January."""
+        month = self.month or (self.quarter and 3 * self.quarter - 2)
+        return date(self.year, month, self.day or 1) if month else None
 
     def text(self, frequency: str = "month") -> str:
-        """2004, 2004Q1 or 2004-01: as fine as `frequency`, if the period is."""
+        """2004, 2004Q1, 2004-01 or 2004-01-31: as fine as `frequency`, if the period is."""
         quarter = (self.month + 2) // 3 if self.month else self.quarter
-        if frequency == "month" and self.month:
+        if frequency == "day" and self.day:
+            return f"{self.year}-{self.month:02}-{self.day:02}"
+        if frequency in ("day", "month") and self.month:
             return f"{self.year}-{self.month:02}"
         return f"{self.year}Q{quarter}" if frequency != "year" and quarter else str(self.year)
 
@@ -113,6 +133,8 @@ def readings(
         if form in SERIAL_FORMATS:
             period = _from_serial(parts[0], form)
             period = period if date_format or (period and period.year in _SERIAL_YEARS) else None
+        elif form == "YYYY-W":
+            period = _from_week(parts)
         else:
             period = _from_parts(parts, form, pivot)
         if period and period.year in YEARS:
@@ -181,6 +203,8 @@ def _parts(text: str) -> list[str]:
 
 def _formats(parts: list[str], date_format: str | None) -> tuple[str, ...]:
     """The formats that a value of this shape could have."""
+    if len(parts) == 3 and parts[1] == "w":
+        return ("YYYY-W",)
     has_quarter = any(re.fullmatch(r"q\d", part) for part in parts)
     if date_format in SERIAL_FORMATS:
         if len(parts) == 1:
@@ -210,6 +234,8 @@ def _from_parts(parts: list[str], form: str, pivot: int) -> Period | None:
             return None
         digits = iter(parts[0].zfill(width))
         parts = ["".join(next(digits) for _ in field) for field in fields]
+    if len(parts) != len(fields):
+        return None
     numbers = {field: _number(part, field) for field, part in zip(fields, parts, strict=True)}
     if None in numbers.values() or numbers.get("Q", 1) not in range(1, 5):
         return None
@@ -219,7 +245,15 @@ def _from_parts(parts: list[str], form: str, pivot: int) -> Period | None:
         date(year, known.get("MM", 1), known.get("DD", 1))
     except ValueError:
         return None
-    return Period(year, known.get("MM"), known.get("Q"))
+    return Period(year, known.get("MM"), known.get("Q"), known.get("DD"))
+
+
+def _from_week(parts: list[str]) -> Period | None:
+    """An ISO week's Thursday, which decides the year and month that the week belongs to."""
+    try:
+        return Period.of(date.fromisocalendar(int(parts[0]), int(parts[2]), 4))
+    except ValueError:
+        return None
 
 
 def _number(part: str, field: str) -> int | None:
@@ -236,5 +270,4 @@ def _from_serial(part: str, form: str) -> Period | None:
         return Period(1960 + int(part) // 12, month=int(part) % 12 + 1)
     if form == "stata_quarter":
         return Period(1960 + int(part) // 4, quarter=int(part) % 4 + 1)
-    day = _EPOCHS[form] + timedelta(int(part))
-    return Period(day.year, day.month)
+    return Period.of(_EPOCHS[form] + timedelta(int(part)))

@@ -1,7 +1,8 @@
 """Applies a plan: typed columns, and for each row that is not kept, the rule that takes it out."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from functools import partial
 
 import numpy as np
@@ -9,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...schemas.countries import country_code
-from ...schemas.inputs import FAULT, FILE, RAW, position
+from ...schemas.inputs import FAULT, FILE, RAW, keys_of, position
 from ..shared.grouping import Flags
 from .binding import Binding, time_columns
-from .dates import WITHOUT_TIME
+from .dates import WITHOUT_TIME, Period
 from .notation import MASKED, MISSING, NOTE, ROUNDED, TOTAL, parse_numbers, read_country
 from .patterns import is_true, matches, matching, per_distinct, rewritten
 from .plan import UNREADABLE, Plan, Setting, iso_numbers
@@ -100,7 +101,7 @@ def parse(
         elif name not in table.names:
             rows.values[name] = storable(columns[name])
 
-    for name in [*table.keys, *(["flow"] if "flow" in rows.values else [])]:
+    for name in [*keys_of(table, binding.names), *(["flow"] if "flow" in rows.values else [])]:
         rows.reject(is_true(rows.values[name].is_null()), f"{name} is missing")
     home = setting.source.home_country
     if home and table.name == "customs":
@@ -154,13 +155,13 @@ def _is_among(values: pa.Array, *texts: str) -> Flags:
 def _word(rows: _Rows, name: str, meanings: Mapping[str, str], time: str | None) -> None:
     def looked_up(texts: pa.Array) -> pa.Array:
         keys = (rewritten([WITHOUT_TIME], texts) if time else texts).to_pylist()
-        unlisted = [UNREADABLE] * len(keys) if time else keys
+        unlisted = [UNREADABLE * (time != "day")] * len(keys) if time else keys
         return pa.array([word or None for word in map(meanings.get, keys, unlisted)], pa.string())
 
     word = rows.values[name] = per_distinct(rows.text(name), looked_up)
     if totals := [meaning for meaning in set(meanings.values()) if matches(TOTAL, meaning)]:
         rows.drop(TOTALS, _is_among(word, *totals))
-    if time or name == "flow":
+    if time in _WHAT or name == "flow":
         rows.values[name] = _where(~_is_among(word, UNREADABLE, "total"), word)
         what = _WHAT[time] if time else "export or import"
         rows.reject(_is_among(word, UNREADABLE), f"{name} is not {what}", name)
@@ -193,18 +194,44 @@ def _number(rows: _Rows, name: str, plan: Plan) -> None:
 
 def _time(rows: _Rows, times: Mapping[str, str], setting: Setting, plan: Plan) -> None:
     """Replaces the columns that say when a row is by the table's own."""
+    names, frequency = setting.table.names, setting.source.frequency or "month"
     read = {kind: rows.values.pop(name) for name, kind in times.items()}
-    if "period" in setting.table.names:
-        rows.values["period"] = read["date"] if "date" in read else _period(read, setting)
+    if "period" in names and "date" in read:
+        rows.values["period"] = _of_periods(read["date"], lambda p: p.text(frequency), pa.string())
+    elif "period" in names:
+        rows.values["period"] = _period(read, setting)
     elif read:
         rows.values["year"] = _digits(read["year" if "year" in read else "date"], 0, 4)
-    if "month" in setting.table.names:
-        dates = [m for name in times if times[name] == "date" for m in plan.words[name].values()]
-        if "month" in read:
-            rows.values["month"] = _digits(read["month"], 0, 2)
-        elif any("-" in period for period in dates):
-            monthly = _where(is_true(pc.match_substring(read["date"], "-")), read["date"])
-            rows.values["month"] = _digits(monthly, 5, 7)
+
+    # The finest column gives a month and a date, if any of its values is finer than a year.
+    finest = next((n for kind in ("day", "date") for n in times if times[n] == kind), None)
+    words = set(plan.words[finest].values()) if finest else set()
+    # A rate for a quarter stands at its first month. Trade in a quarter has no month.
+    has_months = any("-" in word or ("Q" in word and "date" in names) for word in words)
+    if "month" in names and "month" in read:
+        rows.values["month"] = _digits(read["month"], 0, 2)
+    elif "month" in names and finest and has_months:
+        month = _first_month if "date" in names else lambda period: period.month
+        rows.values["month"] = _of_periods(read[times[finest]], month, pa.int32())
+    elif "month" in names and "quarter" in read:
+        first_months = pa.array([None, 1, 4, 7, 10], pa.int32())
+        rows.values["month"] = first_months.take(_digits(read["quarter"], 0, 2))
+    has_days = any(word.count("-") == 2 for word in words)
+    if "date" in names and finest and (finest == "date" or has_days):
+        rows.values["date"] = _of_periods(read[times[finest]], lambda p: p.first_day, pa.date32())
+
+
+def _first_month(period: Period) -> int | None:
+    return day.month if (day := period.first_day) else None
+
+
+def _of_periods(
+    words: pa.Array, part: Callable[[Period], str | int | date | None], kind: pa.DataType
+) -> pa.Array:
+    def parts(texts: pa.Array) -> pa.Array:
+        return pa.array([text and part(Period.from_text(text)) for text in texts.to_pylist()], kind)
+
+    return per_distinct(words, parts)
 
 
 def _digits(texts: pa.Array, start: int, stop: int) -> pa.Array:
@@ -213,7 +240,7 @@ def _digits(texts: pa.Array, start: int, stop: int) -> pa.Array:
 
 def _period(read: Columns, setting: Setting) -> pa.Array:
     frequency = setting.source.frequency
-    if frequency == "year" or len(read) == 1:
+    if frequency == "year" or not {"month", "quarter"} & read.keys():
         return read["year"]
     if "month" in read and frequency != "quarter":
         return pc.binary_join_element_wise(read["year"], read["month"], "-")

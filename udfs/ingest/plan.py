@@ -1,8 +1,9 @@
 """Decides how each column is read, or says which key would settle it."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from ...schemas.errors import InputError
 from ...schemas.layouts import LAYOUTS
@@ -221,20 +222,25 @@ def iso_numbers(source: Source, conventions: Conventions) -> bool:
 
 
 def _times(name: str, kind: str, counts: Mapping[str, int], setting: Setting) -> dict[str, str]:
-    table, source = setting.table, setting.source
+    source = setting.source
     if kind in ("month", "quarter"):
         read = read_month if kind == "month" else read_quarter
         return {text: f"{n:02}" if (n := read(text)) else _unread(text) for text in counts}
-    frequency = "year"
-    if kind == "date" and {"month", "period"} & set(table.names):
-        frequency = source.frequency or "month"
     date_format = source.date_format or (
         LAYOUTS[source.layout].date_format if source.layout else None
     )
     # A column of plain years is not in the format of the file's dates, unless that is YYMM.
     if kind == "year" and all(matches(r"\d{4}(?:\.0+)?", text) for text in counts):
         date_format = source.date_format if source.date_format == "YYMM" else None
-    periods = read_dates(counts, frequency, date_format, source.two_digit_years_from)
+    read_at = partial(
+        read_dates,
+        counts,
+        date_format=date_format,
+        two_digit_years_from=source.two_digit_years_from,
+    )
+    periods = _finest(read_at, kind, setting)
+    if kind == "day":
+        return {text: periods.get(text, "") for text in counts}
     if source.layout == "comext":
         # Period 52 is the whole year: beside months, it would count their trade twice.
         whole_years = [text for text in counts if matches(r"\d{4}52", text)]
@@ -248,6 +254,28 @@ def _times(name: str, kind: str, counts: Mapping[str, int], setting: Setting) ->
             "columns, or set date_format"
         )
     return words
+
+
+def _finest(
+    read_at: Callable[[str], dict[str, str]], kind: str, setting: Setting
+) -> dict[str, str]:
+    """The periods as finely as the table stores them. Days that it can do without need no key."""
+    names, frequency = setting.table.names, setting.source.frequency
+    if kind == "year" or not {"month", "period"} & set(names):
+        return read_at("year")
+    if "date" not in names:
+        return read_at("month")
+    try:
+        return read_at("day")
+    except InputError as unclear:
+        if kind == "day":
+            return {}
+        if "period" in names:
+            return read_at(frequency or "month")
+        years = read_at("year")
+        if len(set(years.values())) < len(years):
+            raise unclear from None
+        return years
 
 
 def _unread(text: str) -> str:

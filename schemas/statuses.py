@@ -135,6 +135,11 @@ IMPLAUSIBLE = _status(
 )
 
 # There may be a number, but it should not be relied on.
+CENSORED = _status(
+    "censored",
+    "Purchases under a reporting threshold are missing from costs, by enough to matter",
+    "Add `materials` to the accounts",
+)
 MISSPECIFIED = _status(
     "misspecified",
     "The data reject the model's assumptions, by enough to matter",

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from markuplake.jobs.production import ProductionResult, production
     from markuplake.jobs.regressions import RegressionsResult, regression
     from markuplake.lake.session import spark_session
-    from markuplake.views import register_tables
+    from markuplake.reading import read, register_tables
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,6 +36,7 @@ __all__ = [
     "network",
     "pricing_to_market",
     "production",
+    "read",
     "register_tables",
     "regression",
     "spark_session",
@@ -51,7 +52,7 @@ _MODULES = {
     "jobs.production": ("production", "ProductionResult"),
     "jobs.regressions": ("regression", "RegressionsResult"),
     "lake.session": ("spark_session",),
-    "views": ("register_tables",),
+    "reading": ("read", "register_tables"),
 }
 
 

@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+import traceback
 from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
@@ -14,6 +15,7 @@ from markuplake import __version__
 from markuplake.failures import describe
 from markuplake.lake.machine import DEBUG_VARIABLE, on_databricks
 from markuplake.schemas.errors import MarkuplakeError
+from markuplake.schemas.secrets import redact
 
 if TYPE_CHECKING:
     from markuplake.lake.session import Engine
@@ -31,6 +33,10 @@ _LAKE_HELP = "A folder, a URI, or '{schema: catalog.schema}'."
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The config file.")]
 Lake = Annotated[str, typer.Option(help=_LAKE_HELP)]
 OtherLake = Annotated[str | None, typer.Option(help=f"{_LAKE_HELP} Overrides the config.")]
+Access = Annotated[
+    Path | None,
+    typer.Option(help="A config, for its lake, its engine and the settings that reach a store."),
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="A dotted config key and a YAML value."),
@@ -62,6 +68,13 @@ class Format(StrEnum):
     json = "json"
 
 
+class FileFormat(StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+    dta = "dta"
+    xlsx = "xlsx"
+
+
 @app.callback(invoke_without_command=True)
 def markuplake(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
@@ -84,7 +97,7 @@ def demo(lake: Lake = "out/demo", engine: OtherEngine = None) -> None:
     from markuplake.demo import demo
 
     page = demo(lake, _named(engine))
-    print(f"\nQuery the tables: markuplake sql --lake {shlex.quote(lake)} 'SHOW TABLES'")
+    print(redact(f"\nQuery the tables: markuplake sql --lake {shlex.quote(lake)} 'SHOW TABLES'"))
     print(f"Open the report: {page}")
 
 
@@ -115,7 +128,7 @@ def run(
     from markuplake.summary import print_estimates
 
     print_estimates(commands.run(plan, force))
-    print(f"\nThe tables are in {plan.lake}")
+    print(redact(f"\nThe tables are in {plan.lake}"))
 
 
 @app.command()
@@ -163,7 +176,8 @@ def simulate(
 @app.command()
 def sql(
     query: Annotated[str, typer.Argument(help="A query in Spark SQL.")],
-    lake: Lake,
+    lake: OtherLake = None,
+    config: Access = None,
     output: Annotated[Format, typer.Option("--format", help="How to print it.")] = Format.table,
     run: Annotated[
         str | None, typer.Option(metavar="RUN_ID", help="Read the lake as this run left it.")
@@ -173,12 +187,13 @@ def sql(
     """Query the tables by name, as of each job's last complete run."""
     from markuplake import commands
 
-    commands.sql(commands.open_lake(lake, run, _named(engine)), query, output)
+    commands.sql(commands.open_lake(lake, run, _named(engine), config), query, output)
 
 
 @app.command()
 def report(
-    lake: Lake,
+    lake: OtherLake = None,
+    config: Access = None,
     out: Annotated[
         Path | None, typer.Option(help="The folder to write; `report` in the lake's if unset.")
     ] = None,
@@ -194,10 +209,57 @@ def report(
     """Write the HTML report, and its tables as CSV and LaTeX."""
     from markuplake import commands
 
-    snapshot = commands.open_lake(lake, engine=_named(engine))
+    snapshot = commands.open_lake(lake, None, _named(engine), config)
     from markuplake.report import Rules, write_report
 
     print(write_report(snapshot, Rules(min_firms, dominant_firms, dominant_share), out))
+
+
+@app.command()
+def export(
+    out: Annotated[Path, typer.Option(help="The folder to write.")],
+    tables: Annotated[
+        list[str] | None, typer.Argument(metavar="[TABLE]...", help="All, if none is named.")
+    ] = None,
+    lake: OtherLake = None,
+    config: Access = None,
+    form: Annotated[FileFormat, typer.Option("--format", help="Of the files.")] = FileFormat.csv,
+    engine: OtherEngine = None,
+) -> None:
+    """Write tables as files, as of each job's last complete run. They hold confidential data."""
+    from markuplake import commands
+
+    source = commands.open_as_arrow(lake, _named(engine), config)
+    from markuplake.export import export
+
+    for path in export(source, tables or (), out, form):
+        print(path)
+
+
+@app.command()
+def vacuum(
+    lake: OtherLake = None,
+    config: Access = None,
+    keep: Annotated[
+        int | None,
+        typer.Option(
+            metavar="DAYS",
+            min=0,
+            max=36_500,
+            help="Spare what was replaced within this many days; each table's retention if unset.",
+        ),
+    ] = None,
+    engine: OtherEngine = None,
+) -> None:
+    """Delete the files that later runs have replaced. The last complete results stay."""
+    from markuplake import commands
+
+    snapshot = commands.open_lake(lake, None, _named(engine), config)
+    from markuplake.lake.store.vacuum import vacuum
+
+    done = list(vacuum(snapshot.spark, snapshot.location, keep))
+    period = "each table's retention" if keep is None else f"{keep:,} days"
+    print(f"In {len(done)} tables, deleted the files replaced longer ago than {period}.")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -209,7 +271,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             raise
     except Exception as error:
         if os.environ.get(DEBUG_VARIABLE):
-            raise
+            print(redact(traceback.format_exc()), file=sys.stderr)
         if on_databricks():  # which shows a task's exception as the reason that it failed
             raise MarkuplakeError(describe(error)) from None
         print(f"Error: {describe(error)}", file=sys.stderr)

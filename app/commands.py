@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from markuplake import terminal
 from markuplake.lake.embedded import server
-from markuplake.lake.session import Engine, engine_from_environment, open_session, require_pyspark
-from markuplake.lake.store.location import Folder, Location, no_lake
-from markuplake.plan import Plan, lake_needs_spark, locate_argument, read_plan
+from markuplake.lake.session import Engine, open_session, require_pyspark
+from markuplake.lake.store.location import Folder, no_lake
+from markuplake.plan import Plan, read_access, read_plan
 from markuplake.schemas.common import RUNS
 from markuplake.schemas.errors import ConfigError
 from markuplake.schemas.validation import InvalidSettingsError
@@ -17,6 +18,7 @@ from markuplake.schemas.validation import InvalidSettingsError
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+    from markuplake.lake.store.arrow import ArrowLake
     from markuplake.lake.store.snapshot import Snapshot
 
 _MOST_ROWS_IN_A_TABLE = 1_000
@@ -54,20 +56,39 @@ def run(plan: Plan, force: bool = False) -> "Snapshot":
     return Runner(_session(plan), plan, force).run()
 
 
-def open_lake(lake: str, run_id: str | None = None, engine: Engine | None = None) -> "Snapshot":
-    location = existing_lake(lake)
+def open_lake(
+    lake: str | None,
+    run_id: str | None = None,
+    engine: Engine | None = None,
+    config: Path | None = None,
+) -> "Snapshot":
+    """`config` gives the settings that reach the lake, and the lake itself unless that is named."""
+    plan = existing_lake(lake, engine, config)
     from markuplake.lake.store.snapshot import Snapshot
 
-    wanted = engine or engine_from_environment() or "auto"
-    return Snapshot.open(_open(wanted, lake_needs_spark(location)), location, run_id)
+    return Snapshot.open(_session(plan), plan.lake, run_id)
 
 
-def existing_lake(lake: str) -> Location:
+def open_as_arrow(
+    lake: str | None, engine: Engine | None = None, config: Path | None = None
+) -> "ArrowLake":
+    """Starts no engine, unless only one can reach the lake."""
+    plan = existing_lake(lake, engine, config)
+    from markuplake.lake.store.arrow import ArrowLake
+
+    if isinstance(plan.lake, Folder) and not plan.needs_spark and find_spec("deltalake"):
+        return ArrowLake.in_folder(plan.lake)
+    return ArrowLake.of(open_lake(lake, None, engine, config))
+
+
+def existing_lake(
+    lake: str | None, engine: Engine | None = None, config: Path | None = None
+) -> Plan:
     require_pyspark()
-    location = locate_argument(lake)
-    if isinstance(location, Folder) and not (location.path / RUNS.name).is_dir():
-        raise no_lake(location)
-    return location
+    plan = read_access(config, lake, engine)
+    if isinstance(plan.lake, Folder) and not (plan.lake.path / RUNS.name).is_dir():
+        raise no_lake(plan.lake)
+    return plan
 
 
 def sql(lake: "Snapshot", text: str, output: str) -> None:
@@ -94,18 +115,10 @@ def _session(plan: Plan) -> "SparkSession":
     if plan.engine == "embedded" and (own.jars or conf):
         log.warning("The embedded engine ignores spark.jars, and most settings under spark.conf.")
     prefers = ["the config has spark: settings"] if own.jars or own.memory or conf else []
-    return _open(
-        plan.engine, plan.needs_spark, prefers, jars=own.jars, memory=own.memory, conf=conf
-    )
-
-
-def _open(
-    engine: Engine, needs: Sequence[str], prefers: Sequence[str] = (), **settings: Any
-) -> "SparkSession":
-    """`needs` are reasons that rule the embedded engine out; `prefers` only turn `auto` away."""
-    if needs and (engine == "embedded" or server.running()):
-        raise ConfigError(_beyond_embedded(needs[0]))
-    return open_session(engine, [*needs, *prefers], **settings)
+    if plan.needs_spark and (plan.engine == "embedded" or server.running()):
+        raise ConfigError(_beyond_embedded(plan.needs_spark[0]))
+    reasons = [*plan.needs_spark, *prefers]
+    return open_session(plan.engine, reasons, jars=own.jars, memory=own.memory, conf=conf)
 
 
 def _beyond_embedded(reason: str) -> str:

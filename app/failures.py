@@ -5,6 +5,7 @@ import re
 from markuplake.lake.machine import DEBUG_VARIABLE
 from markuplake.schemas import errors
 from markuplake.schemas.errors import LakeError, LimitError, MarkuplakeError, SetupError
+from markuplake.schemas.secrets import redact
 
 _OURS = re.compile(r"^\s*markuplake\.schemas\.errors\.(\w+): (.+)", re.MULTILINE)
 _INTACT = "Each job's last complete results are intact."
@@ -46,6 +47,15 @@ _KNOWN: dict[str, tuple[type[MarkuplakeError], str]] = {
         "at one of the same version that has markuplake's requirements, and ship markuplake itself "
         "with conf/submit.sh.",
     ),
+    "NoSuchBucket|UnknownStoreException|(Container|Filesystem)NotFound|bucket does not exist": (
+        LakeError,
+        "The bucket or container does not exist. Check its name and the endpoint, or create it.",
+    ),
+    "InvalidAccessKeyId|SignatureDoesNotMatch|NoAuthWithAWSException|AuthenticationFailed": (
+        LakeError,
+        "The store did not accept the credentials. Give them under the config's spark.conf, and "
+        "pass that config with --config to the commands that take a lake.",
+    ),
     "No FileSystem for scheme|ClassNotFoundException: Class org.apache.hadoop.fs": (
         LakeError,
         "Spark has no connector for this kind of URI. Run on a cluster that has one, or add it "
@@ -79,6 +89,6 @@ def describe(error: Exception) -> str:
 
 def _text(error: Exception) -> str:
     try:
-        return str(error)
+        return redact(str(error))
     except Exception:  # a Java error asks the JVM for its text, and the JVM may be dead
         return "Spark has stopped"

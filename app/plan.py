@@ -16,6 +16,7 @@ from markuplake.schemas.inputs import INPUT_TABLES
 from markuplake.schemas.job import JobSpec, Reads
 from markuplake.schemas.jobs import job_specs, producers
 from markuplake.schemas.options import JobOptions
+from markuplake.schemas.secrets import remember_in
 from markuplake.schemas.source import Source, is_uri
 from markuplake.schemas.validation import InvalidSettingsError, validate
 from markuplake.yaml_file import parse_yaml, read_yaml
@@ -44,6 +45,7 @@ class Plan:
     needs: Mapping[str, list[str]]
     """The columns that the jobs require of each input."""
     ingests: bool = True
+    retention: int | None = None
 
     @property
     def needs_spark(self) -> list[str]:
@@ -84,10 +86,25 @@ def read_plan(
 ) -> tuple[Plan, list[str]]:
     """The plan of whatever is valid in the config, and the problems with the rest."""
     raw = read_yaml(path)
+    for setting in settings if isinstance(raw, dict) else ():
+        raw = _with_setting(raw, setting)
+    plan, problems = _plan_of(raw, path, jobs, lake, as_task, engine)
+    if not raw.get("inputs") and not raw.get("jobs"):
+        problems.append("The config has no inputs and no jobs, so there is nothing to run.")
+    return plan, problems
+
+
+def _plan_of(
+    raw: Any,
+    path: Path,
+    jobs: Sequence[str] = (),
+    lake: str | None = None,
+    as_task: bool = False,
+    engine: Engine | None = None,
+) -> tuple[Plan, list[str]]:
     if not isinstance(raw, dict):
         raise ConfigError(f"{path} is not a config: it should have the keys lake, inputs and jobs.")
-    for setting in settings:
-        raw = _with_setting(raw, setting)
+    remember_in([raw, lake])
     problems: list[str] = []
     config = _valid_parts(raw, problems)
     folder = path.absolute().parent
@@ -111,14 +128,27 @@ def read_plan(
         # Ingest by itself prepares for every job.
         needs=_needs(chosen or planned, config.inputs),
         ingests=not as_task or INGEST in jobs,
+        retention=config.retention,
     )
-    if not raw.get("inputs") and not raw.get("jobs"):
-        problems.append("The config has no inputs and no jobs, so there is nothing to run.")
     return plan, problems
+
+
+def read_access(path: Path | None, lake: str | None, engine: Engine | None) -> Plan:
+    """A plan that runs nothing. It has the lake, and what the config says of reaching it."""
+    if path is None and lake is None:
+        raise ConfigError("Say which lake, with --lake or --config.")
+    raw = read_yaml(path) if path else {}
+    if isinstance(raw, dict):
+        raw = {key: raw[key] for key in ("lake", "engine", "spark") if key in raw}
+    plan, problems = _plan_of(raw, path or Path("config"), lake=lake, engine=engine)
+    if problems:
+        raise InvalidSettingsError(problems)
+    return plan
 
 
 def locate_argument(text: str) -> Location:
     """The lake that `--lake` names: a folder, a URI or `{schema: catalog.schema}`."""
+    remember_in(text)
     value = parse_yaml(text, "--lake") if text.startswith("{") else text
     return locate(validate(Config, {"lake": value}).lake or text, Path.cwd())
 

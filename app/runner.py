@@ -26,6 +26,7 @@ from markuplake.schemas.common import COMPLETE, FAILED, INGEST, REJECTED_ROWS
 from markuplake.schemas.errors import LakeError
 from markuplake.schemas.inputs import INPUT_TABLES
 from markuplake.schemas.jobs import producers
+from markuplake.schemas.secrets import redact
 from markuplake.schemas.table import RUN_ID, Table
 
 log = logging.getLogger("markuplake")
@@ -67,7 +68,7 @@ class _Stopwatch:
 class Runner:
     def __init__(self, spark: SparkSession, plan: Plan, force: bool = False) -> None:
         self._spark, self._plan, self._force = spark, plan, force
-        self._writer = Writer(spark, plan.lake, new_run_id())
+        self._writer = Writer(spark, plan.lake, new_run_id(), plan.retention)
         # Held from this run's ingest, since another run may ingest other files meanwhile.
         self._inputs: dict[str, Run] = {}
 
@@ -154,7 +155,7 @@ class Runner:
             run_id=self._writer.run_id,
             job=job,
             fingerprint=fingerprint(settings, inputs),
-            config=json.dumps(settings, ensure_ascii=False),
+            config=redact(json.dumps(settings, ensure_ascii=False)),
             input_fingerprints=inputs if job == INGEST else {},
         )
         last = lake.history.last_runs().get(job)

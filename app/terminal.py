@@ -19,7 +19,9 @@ from rich.text import Text
 
 Rows = Iterable[Sequence[Any]]
 
-_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+FORMULA = r" *[=+\-@\t\r]"
+"""How a text begins that a spreadsheet would run, unless it is a `NUMBER`."""
+NUMBER = r"[-+]?[0-9]+(\.[0-9]+)?"
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -78,8 +80,8 @@ def spreadsheet_cell(value: Any) -> Any:
     value = _plain(value)
     if isinstance(value, dict | list):
         return json.dumps(value, ensure_ascii=False)
-    runs = isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r")
-    return f"'{value}" if runs and not _NUMBER.fullmatch(value) else value
+    runs = isinstance(value, str) and re.match(FORMULA, value)
+    return f"'{value}" if runs and not re.fullmatch(NUMBER, value) else value
 
 
 def _plain(value: Any) -> Any:

@@ -26,7 +26,10 @@ artifacts:
   markuplake:
     type: whl
     path: .
-    build: python3 -m pip wheel --no-deps --wheel-dir dist ..
+    # An old wheel in dist would be deployed too, and old modules in build/lib would enter the new one.
+    build: >-
+      python3 -c "import shutil; [shutil.rmtree(old, True) for old in ('dist', '../build/lib')]"
+      && python3 -m pip wheel --no-deps --wheel-dir dist ..
     # Serverless would go on using an earlier wheel of the same version.
     dynamic_version: true
 

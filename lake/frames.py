@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
-from ..schemas.table import Table
+from ..schemas.table import Column, Table
 from .columns import col
 
 _ARROW_TYPES = {
@@ -29,6 +29,10 @@ _ARROW_TYPES = {
     "map<string,double>": pa.map_(pa.string(), pa.float64()),
     "map<string,bigint>": pa.map_(pa.string(), pa.int64()),
 }
+
+
+def arrow_type(column: Column) -> pa.DataType:
+    return _ARROW_TYPES[column.type]
 
 
 @lru_cache(maxsize=256)
@@ -60,7 +64,7 @@ def from_rows(spark: SparkSession, table: Table, rows: Iterable[Mapping[str, Any
     if spark.version.startswith("3."):
         return spark.createDataFrame([tuple(r.values()) for r in records], table.ddl)
     # Through Arrow the rows live in the engine, so that no later action waits for a Python worker.
-    schema = pa.schema([(c.name, _ARROW_TYPES[c.type]) for c in table.columns])
+    schema = pa.schema([(c.name, arrow_type(c)) for c in table.columns])
     return spark.createDataFrame(pa.Table.from_pylist(records, schema))
 
 

@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Literal, cast, get_args
 
 from ..schemas.errors import ConfigError, SetupError, suggest
+from ..schemas.secrets import remember_in
 from .embedded import server
 from .jvm import session as jvm
 from .machine import DEBUG_VARIABLE, require_java, spark_is_provided
@@ -74,6 +75,7 @@ def open_session(
     conf: Mapping[str, str] | None = None,
 ) -> "SparkSession":
     """As `spark_session`. `needs_spark` lists what keeps `auto` from the embedded engine."""
+    remember_in(conf)
     chosen = choose_engine(engine, needs_spark)
     _quieten_pyspark()
     if active := _active_session():

@@ -46,6 +46,13 @@ class Config(Section):
     max_rejected_share: float = Field(
         0.05, ge=0, le=1, description="A run fails if more than this share of an input is rejected"
     )
+    retention: int | None = Field(
+        None,
+        ge=0,
+        le=36_500,
+        description="Days for which `vacuum` spares replaced results and microdata. If unset, each "
+        "table keeps what it has, which is 730 at first",
+    )
     inputs: dict[str, Source] = Field({}, description="The source of each input table")
     jobs: dict[str, dict[str, Any] | None] = Field(
         {}, description="The jobs to run, each with its options"
@@ -68,6 +75,12 @@ class Config(Section):
         if lake is None or isinstance(lake, CatalogSchema) or (isinstance(lake, str) and lake):
             return lake
         raise ValueError(f"should be a folder or {{schema: catalog.schema}}, but is {lake!r}")
+
+    @field_validator("retention", mode="before")
+    @classmethod
+    def _in_days(cls, retention: object) -> object:
+        found = re.fullmatch(r"(?:interval )?(\d+) ?(d|days?|weeks?|years?)", str(retention))
+        return int(found[1]) * {"d": 1, "w": 7, "y": 365}[found[2][0]] if found else retention
 
     @field_validator("inputs")
     @classmethod

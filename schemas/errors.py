@@ -3,9 +3,14 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from .secrets import redact
+
 
 class MarkuplakeError(Exception):
     """The base of every error that the command line shows without a traceback."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message))
 
 
 class ConfigError(MarkuplakeError):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from .errors import ConfigError, MarkuplakeError, QueryError
 
@@ -60,8 +60,8 @@ def columns_in(expression: str, where: str) -> list[str]:
     try:
         (parsed,) = sqlglot.parse(expression, read="spark")
     except (sqlglot.errors.SqlglotError, ValueError, RecursionError) as error:
-        cause = next(iter(getattr(error, "errors", ())), {}).get("highlight")
-        near = f" near '{cause}'" if cause else ""
+        causes = getattr(error, "errors", None)
+        near = f" near '{causes[0]['highlight']}'" if causes and causes[0]["highlight"] else ""
         raise ConfigError(f"{where} cannot be read{near}. Give one SQL expression.") from None
     if not isinstance(parsed, exp.Condition | exp.Interval):
         raise ConfigError(f"{where} should be one SQL expression, such as `year > 2000`.")
@@ -78,7 +78,7 @@ def _tokens(text: str, refusal: type[MarkuplakeError], heading: str) -> list["To
     from sqlglot.errors import TokenError
 
     class Tokenizer(Spark.Tokenizer):
-        COMMANDS = set()  # noqa: RUF012  # or all that follows EXPLAIN would be one string
+        COMMANDS: ClassVar[set[Any]] = set()  # or all that follows EXPLAIN would be one string
 
     try:
         tokens = Tokenizer(Spark()).tokenize(text)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from .errors import ConfigError, bullets, suggest
+from .secrets import redact
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -14,7 +15,7 @@ class InvalidSettingsError(ConfigError):
     """Every problem found in some settings."""
 
     def __init__(self, problems: Sequence[str]) -> None:
-        self.problems = list(dict.fromkeys(problems))
+        self.problems = list(dict.fromkeys(map(redact, problems)))
         heading = f"The settings have {len(self.problems)} problems:"
         super().__init__(bullets(heading, self.problems) if self.problems[1:] else problems[0])
 
@@ -45,7 +46,9 @@ def _explain(model: type[BaseModel], finding: Mapping[str, Any], at: str) -> str
         return f"{key}: {message}{'' if message.endswith('?') else '.'}"
     if finding["type"] in ("model_type", "dict_type"):
         message = "Input should be a mapping of keys to values"
-    return f"{key}: {message.replace('Input should', 'should')}, but is {finding['input']!r}."
+    # Spark's settings may hold secrets, under any name and in any shape.
+    given = "" if location[:1] == ["spark"] else f", but is {finding['input']!r}"
+    return f"{key}: {message.replace('Input should', 'should')}{given}."
 
 
 def _keys_at(model: type[BaseModel], location: Sequence[str]) -> list[str]:

@@ -11,13 +11,13 @@ from pathlib import Path
 import pandas as pd
 
 from markuplake import __version__
+from markuplake.folder import OutputFolder
 from markuplake.jobs.shared.frames import to_pandas
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.snapshot import Snapshot
 from markuplake.report.content import Grid, Section
 from markuplake.report.disclosure import Rules
 from markuplake.report.exports import as_csv, as_latex
-from markuplake.report.folder import require_ours, write_files
 from markuplake.report.page import page
 from markuplake.report.source import Source
 from markuplake.schemas.common import INGEST, SAMPLE_FLOW
@@ -40,7 +40,8 @@ def write_report(lake: Snapshot, rules: Rules, folder: Path | None = None) -> Pa
     """Writes the page and its tables, and returns the page's path."""
     beside = lake.location.path if isinstance(lake.location, Folder) else Path.cwd()
     folder = folder or beside / "report"
-    require_ours(folder, [_PAGE])
+    out = OutputFolder(folder, "report")
+    out.require_ours([_PAGE])
     sections = _sections(lake, rules)
     runs = ", ".join(sorted({run.run_id for run in lake.history.last_runs().values()}))
     subtitle = (
@@ -54,7 +55,8 @@ def write_report(lake: Snapshot, rules: Rules, folder: Path | None = None) -> Pa
             f"tables/{grid.name}.csv": as_csv(grid),
             f"tables/{grid.name}.tex": as_latex(grid),
         }
-    write_files(folder, files)
+    # A table left by an earlier report may have been released under looser rules.
+    out.replace_all(files)
     return folder / _PAGE
 
 

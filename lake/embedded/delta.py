@@ -81,12 +81,12 @@ class EmbeddedDeltaTable(DeltaTable):
             if self.properties() is None:
                 self._create(table, _schema(frame))
             else:
-                self._set({RUN_PROPERTY: ""})
+                self.set_properties({RUN_PROPERTY: ""})
         _open(self._path).create_write_transaction(files, "overwrite", _schema(frame))
-        properties = table_properties(table)
+        properties = table_properties(table, self.properties())
         if _open(self._path).metadata().description != (comment := properties.pop("comment")):
             _open(self._path).alter.set_table_description(comment)
-        self._set({**properties, RUN_PROPERTY: run_id})
+        self.set_properties({**properties, RUN_PROPERTY: run_id})
         return self.version()
 
     def append(self, frame: DataFrame, table: Table, run_id: str) -> None:
@@ -112,9 +112,16 @@ class EmbeddedDeltaTable(DeltaTable):
         import deltalake
 
         earlier = deltalake.DeltaTable(self._path, version)
-        self._set({RUN_PROPERTY: ""})
+        self.set_properties({RUN_PROPERTY: ""})
         _open(self._path).restore(version)
-        self._set({RUN_PROPERTY: earlier.metadata().configuration.get(RUN_PROPERTY, "")})
+        self.set_properties({RUN_PROPERTY: earlier.metadata().configuration.get(RUN_PROPERTY, "")})
+
+    def set_properties(self, properties: Mapping[str, str]) -> None:
+        _open(self._path).alter.set_table_properties(dict(properties), raise_if_not_exists=False)
+
+    def vacuum(self, days: int | None) -> None:
+        hours = None if days is None else 24 * days
+        _open(self._path).vacuum(hours, dry_run=False, enforce_retention_duration=False, full=True)
 
     def comments(self) -> dict[str, str | None]:
         """Each column's comment, which Sail does not pass on."""
@@ -137,9 +144,6 @@ class EmbeddedDeltaTable(DeltaTable):
             configuration=properties,
             raise_if_key_not_exists=False,
         )
-
-    def _set(self, properties: dict[str, str]) -> None:
-        _open(self._path).alter.set_table_properties(properties, raise_if_not_exists=False)
 
     @contextmanager
     def _written(self, frame: DataFrame, partition: Mapping[str, str] = {}) -> Iterator[list[Any]]:

@@ -3,7 +3,7 @@
 import json
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
@@ -13,7 +13,16 @@ from ...schemas.errors import LakeError
 from ...schemas.table import Table
 from ..columns import col
 from ..frames import from_rows
-from ..store.table import RUN_PROPERTY, DeltaTable, has_commits, stamped, table_properties
+from ..store.table import (
+    KEEPS_FILES,
+    RUN_PROPERTY,
+    DeltaTable,
+    has_commits,
+    retention_in,
+    retention_of,
+    stamped,
+    table_properties,
+)
 
 _ABSENT = (
     *("TABLE_OR_VIEW_NOT_FOUND", "PATH_NOT_FOUND", "SCHEMA_NOT_FOUND"),
@@ -23,6 +32,7 @@ _ABSENT = (
 _CONFLICTS = ("Concurrent", "DELTA_CONCURRENT", "ProtocolChanged", "MetadataChanged")
 _TAKEN = (*_CONFLICTS, "ALREADY_EXISTS", "NON_EMPTY_LOCATION")
 _ATTEMPTS = 6
+_DELTAS_OWN = ("delta.", "option.", "Type", "location", "provider", "owner", "external")
 
 
 class SparkDeltaTable(DeltaTable):
@@ -43,7 +53,14 @@ class SparkDeltaTable(DeltaTable):
         if self.folder is None:
             self.create(table)
         writer = stamped(frame, table, run_id).writeTo(self.identifier).using("delta")
-        for key, value in {**table_properties(table), RUN_PROPERTY: run_id}.items():
+        # Replacing a table drops its properties. Delta's own others follow from its protocol.
+        before = self.properties() or {}
+        users = {key: value for key, value in before.items() if not key.startswith(_DELTAS_OWN)}
+        for key, value in {
+            **users,
+            **table_properties(table, before),
+            RUN_PROPERTY: run_id,
+        }.items():
             writer = writer.tableProperty(key, value)
         _retrying(writer.createOrReplace)
         # In a folder, the job's lock has kept other runs away.
@@ -85,6 +102,24 @@ class SparkDeltaTable(DeltaTable):
     def restore(self, version: int) -> None:
         self.spark.sql(f"RESTORE TABLE {self.identifier} TO VERSION AS OF {version:d}").collect()
 
+    def set_properties(self, properties: Mapping[str, str]) -> None:
+        pairs = ", ".join(f"{key!r} = {value!r}" for key, value in properties.items())
+        _retrying(
+            lambda: self.spark.sql(f"ALTER TABLE {self.identifier} SET TBLPROPERTIES ({pairs})")
+        )
+
+    def vacuum(self, days: int | None) -> None:
+        if days is None:
+            self.spark.sql(f"VACUUM {self.identifier}").collect()
+            return
+        # Delta refuses a period shorter than the table's, and serverless forbids turning that off.
+        before = retention_in(self.properties() or {})
+        self.set_properties({KEEPS_FILES: retention_of(days)[KEEPS_FILES]})
+        try:
+            self.vacuum(None)
+        finally:
+            self.set_properties(before)
+
     def _version_by(self, run_id: str) -> int:
         # The newest commit may be another run's, so look for the one that carries our stamp.
         for limit in (1, 1000):
@@ -106,7 +141,7 @@ class SparkDeltaTable(DeltaTable):
         return {row["key"]: row["value"] for row in rows}
 
 
-def _retrying(write: Callable[[], None]) -> None:
+def _retrying(write: Callable[[], object]) -> None:
     for attempt in range(1, _ATTEMPTS + 1):
         try:
             write()

@@ -11,6 +11,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+import urllib.parse
 import urllib.request
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from ...schemas.errors import SetupError, bullets
+from ...schemas.secrets import remember
 
 CENTRAL = "https://repo.maven.apache.org/maven2"
 
@@ -51,9 +53,12 @@ class Repository:
     credentials: str | None = field(default=None, repr=False)
 
     def read(self, path: str) -> bytes:
-        request = urllib.request.Request(f"{self.url.rstrip('/')}/{path}")
-        if self.credentials:
-            token = base64.b64encode(self.credentials.encode()).decode()
+        scheme, _, rest = self.url.rstrip("/").partition("://")
+        login, _, address = rest.rpartition("@")
+        request = urllib.request.Request(f"{scheme}://{address}/{path}")
+        if credentials := self.credentials or urllib.parse.unquote(login):
+            remember(credentials.partition(":")[2] or credentials)
+            token = base64.b64encode(credentials.encode()).decode()
             request.add_unredirected_header("Authorization", f"Basic {token}")
         with urllib.request.urlopen(request, timeout=30) as response:
             return response.read()

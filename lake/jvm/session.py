@@ -15,6 +15,7 @@ from ...schemas.errors import SetupError
 from .. import machine
 from ..machine import DEBUG_VARIABLE, on_databricks, spark_is_provided
 from .jars import Versions, find_jars
+from .launch import launch
 from .shipping import zip_package
 
 if TYPE_CHECKING:
@@ -64,13 +65,17 @@ def start(jars: str | None, memory: str | None, conf: Mapping[str, str]) -> "Spa
     if not spark_is_provided():
         # A process that used the embedded engine passes this on to those that it starts.
         os.environ.pop("SPARK_CONNECT_MODE_ENABLED", None)
-        settings = _local_settings(jars, memory)
+        private = Path(tempfile.mkdtemp(prefix="markuplake-"))
+        atexit.register(shutil.rmtree, private, ignore_errors=True)
+        settings = _local_settings(jars, memory, private)
     elif not (on_databricks() or is_remote):
         settings = _submitted_settings()
     builder = SparkSession.builder
     for key, value in {**settings, **conf}.items():
         builder = builder.config(key, value)
     try:
+        if conf and not spark_is_provided():
+            launch(settings, conf, private)
         session = builder.getOrCreate()
     except Exception as error:
         raise SetupError(
@@ -109,18 +114,19 @@ def _one_machine(cores: int) -> dict[str, str]:
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**29),
         "spark.sql.shuffle.partitions": str(4 * cores),
         "spark.sql.files.minPartitionNum": str(4 * cores),
+        # VACUUM would list a table's files in 10,000 tasks.
+        "spark.sql.sources.parallelPartitionDiscovery.parallelism": str(cores),
     }
 
 
-def _local_settings(jars: str | None, memory: str | None) -> dict[str, str]:
-    machine.require_java()
-    paths = find_jars(Versions.installed(), jars)
+def _local_settings(jars: str | None, memory: str | None, scratch: Path) -> dict[str, str]:
+    versions = Versions.installed()
+    machine.require_java(versions.spark)
+    paths = find_jars(versions, jars)
     memory = memory or machine.heap_size(machine.memory_bytes())
     cores = machine.cores()
     log.info("Starting Spark on %d cores with a heap of %s", cores, memory)
 
-    scratch = Path(tempfile.mkdtemp(prefix="markuplake-"))
-    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
     log_settings = scratch / "log4j2.properties"
     debug = bool(os.environ.get(DEBUG_VARIABLE))
     log_settings.write_text(_LOGGING.format(level="warn" if debug else "off"))

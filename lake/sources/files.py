@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from ...schemas.errors import InputError, LimitError, suggest
+from ...schemas.secrets import without_login
 
 # These limits are choices: the driver opens every file, and a small archive can fill a disk.
 MOST_FILES = 50_000
@@ -50,7 +51,8 @@ class File:
 
     @property
     def name(self) -> str:
-        return f"{self.path}/{self.member}" if self.member else self.path
+        path = without_login(self.path)
+        return f"{path}/{self.member}" if self.member else path
 
     @property
     def suffix(self) -> str:

@@ -4,10 +4,11 @@ A job's results count from the moment that its row is appended to the table `run
 """
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from functools import reduce
+from typing import Any
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
@@ -48,10 +49,14 @@ class History:
     def read(cls, table: DeltaTable) -> "History":
         if table.properties() is None:
             return cls()
-        names = [attribute.name for attribute in fields(Run)]
         complete = table.read().where(F.col("status") == COMPLETE)
-        rows = sorted(complete.select("finished_at", *names).collect(), key=lambda row: row[:2])
-        return cls([Run(**{name: row[name] for name in names}) for row in rows])
+        return cls.of(complete.select("finished_at", *(f.name for f in fields(Run))).collect())
+
+    @classmethod
+    def of(cls, complete: Iterable[Any]) -> "History":
+        """From the complete rows of `runs`."""
+        rows = sorted(complete, key=lambda row: (row["finished_at"], row["run_id"]))
+        return cls([Run(**{f.name: row[f.name] for f in fields(Run)}) for row in rows])
 
     def until(self, run_id: str) -> "History":
         """The history as it was when that run ended."""
@@ -72,6 +77,16 @@ class History:
         """
         current = [*(run for run in self.runs if run.job == INGEST), *self.last_runs().values()]
         return {t: run for run in current for t in run.tables_written if t != SAMPLE_FLOW.name}
+
+    def tables(self) -> list[str]:
+        return sorted([RUNS.name, *([SAMPLE_FLOW.name] if self.runs else []), *self.writers()])
+
+
+def expired(name: str, run: Run) -> LakeError:
+    return LakeError(
+        f"Delta no longer has the version of {name} that run {run.run_id} wrote: the table was "
+        f"deleted, or its history has expired. Run the job {run.job} again."
+    )
 
 
 def append_run(table: DeltaTable, run: Run, details: Mapping[str, object]) -> None:
@@ -97,8 +112,7 @@ class Snapshot:
 
     @property
     def names(self) -> list[str]:
-        flow = [SAMPLE_FLOW.name] if self.history.runs else []
-        return sorted([RUNS.name, *flow, *self.history.writers()])
+        return self.history.tables()
 
     def read(self, name: str) -> DataFrame:
         if name == RUNS.name:
@@ -120,8 +134,10 @@ class Snapshot:
     def is_intact(self, run: Run) -> bool:
         """Whether a reader of the tables' newest versions would see this run's results."""
         names = [name for name in run.tables_written if name != SAMPLE_FLOW.name]
-        if not all(self._holds(name, run) for name in names):
-            return False
+        return all(self._holds(name, run) for name in names) and self.has_flow_of(run)
+
+    def has_flow_of(self, run: Run) -> bool:
+        """Whether the newest version of `sample_flow` has this run's lines for its job."""
         flow = self._table(SAMPLE_FLOW.name)
         if flow.properties() is None:
             return False
@@ -153,10 +169,7 @@ class Snapshot:
         try:
             return self._table(name).read(run.tables_written[name])
         except AnalysisException as error:
-            raise LakeError(
-                f"Delta no longer has the version of {name} that run {run.run_id} wrote: the table "
-                f"was deleted, or its history has expired. Run the job {run.job} again."
-            ) from error
+            raise expired(name, run) from error
 
     def _table(self, name: str) -> DeltaTable:
         return delta_table(self.spark, self.location, name)

@@ -20,7 +20,11 @@ from .location import Folder, Location
 FORMAT_PROPERTY = "markuplake.formatVersion"
 RUN_PROPERTY = "markuplake.runId"
 
-_RETENTION = "interval 730 days"
+# Delta will not read a replaced version that was written longer ago than either of these.
+# After a killed run that is where the last results are, and runs can be a year apart.
+KEEPS_FILES = "delta.deletedFileRetentionDuration"
+_RETENTION = (KEEPS_FILES, "delta.logRetentionDuration")
+_RETENTION_DAYS = 730
 
 
 @dataclass(frozen=True)
@@ -37,17 +41,14 @@ class DeltaTable(ABC):
     def properties(self) -> Mapping[str, str] | None:
         """The table's properties, or None if there is no table. Refuses one that is not ours."""
         found = None if self.folder and not has_commits(self.folder) else self._properties()
-        if found is None:
-            return None
-        if FORMAT_PROPERTY not in found:
-            raise self._foreign("table")
-        if int(found[FORMAT_PROPERTY]) > FORMAT_VERSION:
-            raise LakeError(
-                f"The table {self.name} in {self.location} has format version "
-                f"{found[FORMAT_PROPERTY]}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade markuplake."
-            )
+        if found is not None:
+            check_format(found, self.name, self.location)
         return found
+
+    def is_ours(self) -> bool:
+        """Whether there is a table, and markuplake created it."""
+        exists = not self.folder or has_commits(self.folder)
+        return exists and FORMAT_PROPERTY in (self._properties() or {})
 
     def require_ours(self) -> None:
         """Fails if writing the table would overwrite something that markuplake did not create."""
@@ -89,20 +90,51 @@ class DeltaTable(ABC):
         """Brings back that version's rows, schema and stamp."""
 
     @abstractmethod
+    def set_properties(self, properties: Mapping[str, str]) -> None:
+        """Changes these, and leaves the others."""
+
+    @abstractmethod
+    def vacuum(self, days: int | None) -> None:
+        """Deletes the files replaced longer ago than this, or else than the table's retention."""
+
+    @abstractmethod
     def _properties(self) -> dict[str, str] | None: ...
 
     def _foreign(self, kind: str) -> LakeError:
-        return LakeError(
-            f"{self.location} holds a {kind} named {self.name} that markuplake did not create, so "
-            "it will not write there. Move it away, or choose another lake."
+        return _foreign(kind, self.name, self.location)
+
+
+def check_format(properties: Mapping[str, str], name: str, location: Location) -> None:
+    if FORMAT_PROPERTY not in properties:
+        raise _foreign("table", name, location)
+    if int(properties[FORMAT_PROPERTY]) > FORMAT_VERSION:
+        raise LakeError(
+            f"The table {name} in {location} has format version {properties[FORMAT_PROPERTY]}, "
+            f"and this release reads up to {FORMAT_VERSION}. Upgrade markuplake."
         )
+
+
+def _foreign(kind: str, name: str, location: Location) -> LakeError:
+    return LakeError(
+        f"{location} holds a {kind} named {name} that markuplake did not create, so it will not "
+        "write there. Move it away, or choose another lake."
+    )
 
 
 def has_commits(folder: Path) -> bool:
     return any((folder / "_delta_log").glob("[0-9]*"))
 
 
-def table_properties(table: Table) -> dict[str, str]:
+def retention_of(days: int) -> dict[str, str]:
+    return dict.fromkeys(_RETENTION, f"interval {days} days")
+
+
+def retention_in(properties: Mapping[str, str]) -> dict[str, str]:
+    return {key: properties[key] for key in _RETENTION if key in properties}
+
+
+def table_properties(table: Table, before: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Those to write. A retention that the table had `before` is the user's, and stays."""
     keys = [place for place, name in enumerate(table.names, start=1) if name in table.keys]
     return {
         "comment": table.comment,
@@ -112,10 +144,8 @@ def table_properties(table: Table) -> dict[str, str]:
         "delta.columnMapping.mode": "none",
         # A file's range of each measurement would cost a quarter of the write, and skip no file.
         "delta.dataSkippingNumIndexedCols": str(max(keys, default=32)),
-        # Delta will not read a replaced version that was written longer ago than either of these.
-        # After a killed run that is where the last results are, and runs can be a year apart.
-        "delta.deletedFileRetentionDuration": _RETENTION,
-        "delta.logRetentionDuration": _RETENTION,
+        **retention_of(_RETENTION_DAYS),
+        **retention_in(before or {}),
     }
 
 

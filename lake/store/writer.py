@@ -1,6 +1,6 @@
 """Writes a job's tables, then the row of `runs` that makes them count."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from ..frames import from_rows
 from .location import Location, Schema
 from .locks import locked
 from .snapshot import History, Run, Snapshot, append_run
-from .table import RUN_PROPERTY, DeltaTable
+from .table import RUN_PROPERTY, DeltaTable, retention_in, retention_of
 
 _WRITES_AT_ONCE = 4
 
@@ -25,9 +25,11 @@ class Writer:
     spark: SparkSession
     location: Location
     run_id: str
+    retention: int | None = None
+    """In days, for every table that a job has. Without it each keeps its own."""
 
     @contextmanager
-    def working_on(self, job: str, tables: Iterable[Table]) -> Iterator[Snapshot]:
+    def working_on(self, job: str, tables: Sequence[Table]) -> Iterator[Snapshot]:
         """The lake as it is once no other run on this machine is at work on the job."""
         with locked(self.location, job):
             if isinstance(self.location, Schema):
@@ -35,6 +37,11 @@ class Writer:
             for table in (RUNS, SAMPLE_FLOW, *tables):
                 self._table(table.name).require_ours()
             yield Snapshot(self.spark, self.location, History.read(self._table(RUNS.name)))
+            for table in tables:
+                self._retain(table.name)
+            for table in (RUNS, SAMPLE_FLOW):
+                with locked(self.location, table.name):
+                    self._retain(table.name)
 
     def write(
         self, job: str, frames: Mapping[Table, DataFrame | None], flow: DataFrame, before: Snapshot
@@ -69,6 +76,13 @@ class Writer:
         if target.properties() is not None:
             target.replace(from_rows(self.spark, table, []), table, self.run_id)
         return None
+
+    def _retain(self, name: str) -> None:
+        if self.retention is None:
+            return
+        properties, wanted = self._table(name).properties(), retention_of(self.retention)
+        if properties and retention_in(properties) != wanted:
+            self._table(name).set_properties(wanted)
 
     def _undo(self, names: Iterable[str], history: History) -> None:
         writers = history.writers()

@@ -1,5 +1,6 @@
 import hashlib
 import threading
+from contextlib import nullcontext
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -7,7 +8,7 @@ import pytest
 
 from markuplake.failures import describe
 from markuplake.lake import machine
-from markuplake.lake.jvm.jars import Versions, cache_folder, find_jars
+from markuplake.lake.jvm.jars import Versions, cache_folder, find_jars, repository
 from markuplake.schemas.errors import SetupError
 
 VERSIONS = Versions("4.2.0", "4.4.1")
@@ -62,16 +63,41 @@ def test_a_damaged_download_is_not_kept_and_the_message_says_what_to_put_where(m
     assert not list(cache_folder().iterdir())
 
 
+def fake_java(home, version):
+    java = home / "bin" / "java"
+    java.parent.mkdir()
+    java.write_text(f"#!/bin/sh\necho 'openjdk version \"{version}\"' >&2\n")
+    java.chmod(0o755)
+
+
 @pytest.mark.parametrize(("version", "message"), [(None, "not found"), ("1.8.0", "is Java 8")])
 def test_a_missing_or_old_java_gets_advice(tmp_path, monkeypatch, version, message):
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
     if version:
-        java = tmp_path / "bin" / "java"
-        java.parent.mkdir()
-        java.write_text(f"#!/bin/sh\necho 'openjdk version \"{version}\"' >&2\n")
-        java.chmod(0o755)
+        fake_java(tmp_path, version)
     with pytest.raises(SetupError, match=f"{message}.*Java 17"):
         machine.require_java()
+
+
+@pytest.mark.parametrize(
+    ("spark", "java", "works"),
+    [("3.5.3", 17, True), ("3.5.3", 21, False), ("4.1.0", 25, False), ("4.2.0", 25, True)],
+)
+def test_java_must_suit_the_release_of_spark(tmp_path, monkeypatch, spark, java, works):
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    fake_java(tmp_path, f"{java}.0.1")
+    with nullcontext() if works else pytest.raises(SetupError, match="supports Java 17"):
+        machine.require_java(spark)
+
+
+def test_a_mirrors_password_is_sent_and_never_shown(mirror, monkeypatch):
+    address = repository().url.removeprefix("http://")
+    monkeypatch.setenv("DEFAULT_ARTIFACT_REPOSITORY", f"http://me:telltale@{address}/none")
+    with pytest.raises(SetupError, match="404") as refusal:
+        find_jars(VERSIONS)
+    assert "telltale" not in str(refusal.value)
+    monkeypatch.setenv("DEFAULT_ARTIFACT_REPOSITORY", f"http://me:telltale@{address}")
+    assert len(find_jars(VERSIONS)) == 2
 
 
 def test_the_heap_follows_the_machine():
@@ -84,6 +110,7 @@ def test_the_heap_follows_the_machine():
         ("Job aborted\nCaused by: java.io.IOException: No space left on device", "A disk is full"),
         ("java.lang.OutOfMemoryError: Java heap space", "spark.memory"),
         ("Traceback\nmarkuplake.schemas.errors.LimitError: Too many. Use fewer.", "Too many."),
+        ("org.apache.hadoop.fs.s3a.UnknownStoreException: s3a://lab", "bucket or container"),
         ("something new", "MARKUPLAKE_DEBUG=1"),
     ],
 )

@@ -12,6 +12,7 @@ from deltalake import DeltaTable, write_deltalake
 from pyspark.sql import functions as F
 
 from markuplake.lake.frames import from_rows
+from markuplake.lake.store import locks
 from markuplake.lake.store.location import Folder, Schema, Uri
 from markuplake.lake.store.locks import locked
 from markuplake.lake.store.snapshot import Run, Snapshot
@@ -146,3 +147,14 @@ def test_a_folder_without_locks_is_written_with_a_warning(tmp_path, monkeypatch)
     )
     with locked(Folder(tmp_path), "job"), locked(Folder(tmp_path), "job"):
         assert len(said) == 1
+
+
+def test_a_folder_without_locks_says_so(tmp_path, monkeypatch):
+    def unsupported(*_, **__):
+        raise NotImplementedError
+
+    warnings = []
+    monkeypatch.setattr(locks.FileLock, "acquire", unsupported)
+    monkeypatch.setattr(locks.log, "warning", lambda *parts: warnings.append(parts[0]))
+    with locked(Folder(tmp_path), "job"):
+        assert "cannot lock files" in warnings[0]

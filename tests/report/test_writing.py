@@ -13,10 +13,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from markuplake.folder import OutputFolder
 from markuplake.report import charts
 from markuplake.report.content import Coefficient, Figure, Grid, Section
 from markuplake.report.exports import as_csv, as_latex
-from markuplake.report.folder import write_files
 from markuplake.report.page import page
 from markuplake.schemas.errors import ConfigError
 
@@ -105,10 +105,11 @@ def test_points_fall_inside_the_chart(points):
 
 
 def test_a_report_replaces_its_own_files_only(tmp_path):
-    write_files(tmp_path, {"report.html": "1", "tables/old.csv": "1"})
+    write_files = OutputFolder(tmp_path, "report").replace_all
+    write_files({"report.html": "1", "tables/old.csv": "1"})
     (tmp_path / "tables" / "mine.csv").write_text("mine")
-    write_files(tmp_path, {"report.html": "2"})
+    write_files({"report.html": "2"})
     assert [path.name for path in (tmp_path / "tables").iterdir()] == ["mine.csv"]
     with pytest.raises(ConfigError, match=r"already holds tables/mine\.csv"):
-        write_files(tmp_path, {"report.html": "3", "tables/mine.csv": "3"})
+        write_files({"report.html": "3", "tables/mine.csv": "3"})
     assert (tmp_path / "report.html").read_text() == "2"

@@ -15,6 +15,7 @@ from markuplake.folder import OutputFolder
 from markuplake.jobs.shared.frames import to_pandas
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.snapshot import Snapshot
+from markuplake.report import output_check
 from markuplake.report.content import Grid, Section
 from markuplake.report.disclosure import Rules
 from markuplake.report.exports import as_csv, as_latex
@@ -42,14 +43,16 @@ def write_report(lake: Snapshot, rules: Rules, folder: Path | None = None) -> Pa
     folder = folder or beside / "report"
     out = OutputFolder(folder, "report")
     out.require_ours([_PAGE])
-    sections = _sections(lake, rules)
+    sources = {job: Source(lake, rules, job) for job in _ORDER if job in lake.history.last_runs()}
+    sections = _sections(lake, sources, rules)
     runs = ", ".join(sorted({run.run_id for run in lake.history.last_runs().values()}))
     subtitle = (
         "A markup is price over marginal cost: 1.3 means 30% above cost. "
         f"Written on {datetime.now(UTC):%Y-%m-%d} by markuplake {__version__}."
     )
     footer = f"{rules} This helps an output check and does not replace it. Runs: {runs}."
-    files = {_PAGE: page(sections, subtitle, footer)}
+    checks = {job: (source.checks, sections[job]) for job, source in sources.items()}
+    files = {_PAGE: page(sections, subtitle, footer), output_check.FILE: output_check.text(checks)}
     for grid in (b for s in sections.values() for b in s.blocks if isinstance(b, Grid)):
         files |= {
             f"tables/{grid.name}.csv": as_csv(grid),
@@ -60,18 +63,17 @@ def write_report(lake: Snapshot, rules: Rules, folder: Path | None = None) -> Pa
     return folder / _PAGE
 
 
-def _sections(lake: Snapshot, rules: Rules) -> Mapping[str, Section]:
+def _sections(lake: Snapshot, sources: Mapping[str, Source], rules: Rules) -> Mapping[str, Section]:
     ran = lake.history.last_runs()
     if not ran:
         return {}
 
     def section(job: str) -> Section:
         log.info("report: %s", job)
-        return import_module(f"markuplake.report.sections.{job}").section(Source(lake, rules, job))
+        return import_module(f"markuplake.report.sections.{job}").section(sources[job])
 
-    jobs = [job for job in _ORDER if job in ran]
     with ThreadPoolExecutor(3) as pool:
-        sections = dict(zip(jobs, pool.map(section, jobs), strict=True))
+        sections = dict(zip(sources, pool.map(section, sources), strict=True))
     if INGEST in ran:
         sections[INGEST] = Section(
             "Data", "The rows that were read, and those that were set aside."

@@ -46,9 +46,15 @@ def as_csv(grid: Grid) -> str:
         writer.writerow(
             spreadsheet_cell(item) if number(item) else ""
             for value, three in zip(row, split, strict=True)
-            for item in ([getattr(value, part, None) for part in _PARTS] if three else [value])
+            for item in (_in_three(value) if three else [value])
         )
     return text.getvalue()
+
+
+def _in_three(value: object) -> list[object]:
+    """A count under a column of coefficients stands where the estimate does."""
+    is_coefficient = isinstance(value, Coefficient)
+    return [getattr(value, part) for part in _PARTS] if is_coefficient else [value, None, None]
 
 
 def as_latex(grid: Grid) -> str:

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from markuplake.lake.columns import divide
 from markuplake.report.content import Grid
-from markuplake.report.disclosure import Released
+from markuplake.report.disclosure import Released, Rules, percentile
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.statuses import OK
@@ -23,7 +23,7 @@ def reliable(rows: DataFrame, value: str) -> DataFrame:
 def measures() -> dict[str, Column]:
     markup, value = F.col("markup"), F.col("value")
     return {
-        "Median": F.median(markup),
+        "Median": percentile(markup, 0.5, Rules()),
         "Cost-weighted": divide(F.sum(value), F.sum(value / markup)),
         "Sales-weighted": divide(F.sum(value * markup), F.sum(value)),
     }

@@ -3,9 +3,10 @@
 import json
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -17,8 +18,11 @@ from markuplake.report import charts
 from markuplake.report.content import Figure, Grid
 from markuplake.report.disclosure import Released, Rules, release
 from markuplake.report.estimates import Estimates
+from markuplake.report.output_check import for_checker
 from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.statuses import STATUSES
+
+_FAMILY = "family"  # of samples, which together make up all rows
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Source:
     rules: Rules
     job: str
     _tables: dict[str, DataFrame] = field(default_factory=dict)
+    checks: list[pd.DataFrame] = field(default_factory=list)
+    """For the output checker: each cell that passed, with its numbers and `CHECKS`."""
 
     def table(self, name: str) -> DataFrame:
         if name not in self._tables:
@@ -44,13 +50,24 @@ class Source:
         keys: Sequence[str],
         measures: Mapping[str, Column] | None = None,
         firms: Sequence[str] = ("firm_id",),
+        summed: Collection[str] = (),
     ) -> Released:
-        return release(rows, keys, measures or {}, self.rules, firms)
+        found = release(rows, keys, measures or {}, self.rules, firms, summed)
+        self.checks.append(for_checker(found, [key for key in keys if key != _FAMILY]))
+        return found
 
     def samples(self, rows: DataFrame, *groups: Column, **measures: Column) -> Released:
         """A cell, under the key `sample`, for all rows and for each value of each group."""
-        names = F.array_distinct(F.array(F.lit(POOLED), *(g.cast("string") for g in groups)))
-        return self.release(rows.withColumn("sample", F.explode(names)), ["sample"], measures)
+        names = [F.lit(POOLED), *(group.cast("string") for group in groups)]
+        named = (
+            F.struct(F.lit(at).alias(_FAMILY), n.alias("sample")) for at, n in enumerate(names)
+        )
+        rows = rows.withColumn("_own", F.explode(F.array(*named)))
+        rows = rows.withColumns({name: F.col("_own")[name] for name in (_FAMILY, "sample")})
+        rows = rows.where((F.col(_FAMILY) == 0) | ~F.col("sample").eqNullSafe(POOLED))
+        found = self.release(rows, [_FAMILY, "sample"], measures)
+        cells = found.cells.drop(columns=_FAMILY).drop_duplicates("sample")
+        return replace(found, cells=cells.sort_values("sample", ignore_index=True))
 
     def estimates(self, passed: Collection[str], pooled: Collection[str] = ()) -> Estimates:
         """The job's estimates. A row is released if its sample has passed the rules.

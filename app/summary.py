@@ -1,14 +1,11 @@
 """The tables printed at the end of a run."""
 
 from collections.abc import Mapping
-from functools import reduce
-from operator import or_
 
 from pyspark.sql import Row
-from pyspark.sql import functions as F
 
+from markuplake.jobs.shared.results import headline, in_order
 from markuplake.lake.store.snapshot import Snapshot
-from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.job import JobSpec
 from markuplake.schemas.jobs import job_specs
 from markuplake.schemas.statuses import OK
@@ -53,23 +50,8 @@ def _print_job(lake: Snapshot, spec: JobSpec, truth: Truth) -> None:
 
 def _headline(lake: Snapshot, spec: JobSpec, truth: Truth) -> list[Row]:
     estimates = lake.read(f"{spec.name}_estimates").drop("diagnostics")
-    if spec.headline and not truth:
-        wanted = (
-            (F.col("model") == model) & (F.col("term").isin(*terms) if terms else F.lit(True))
-            for model, terms in spec.headline.items()
-        )
-        estimates = estimates.where(reduce(or_, wanted))
-    rows = [row for row in estimates.collect() if not truth or tuple(row[:3]) in truth]
-    order = {model: place for place, model in enumerate(spec.headline)}
-    return sorted(
-        rows,
-        key=lambda r: (
-            order.get(r["model"], len(order)),
-            r["model"],
-            r["sample"] != POOLED,
-            r[1:3],
-        ),
-    )
+    rows = (estimates if truth else headline(estimates, spec)).collect()
+    return in_order([row for row in rows if not truth or tuple(row[:3]) in truth], spec)
 
 
 def _rounded(value: object) -> object:

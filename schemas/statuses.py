@@ -85,7 +85,9 @@ NO_COMMON_INDUSTRIES = _status(
 )
 NO_OK_GROUPS = _status("no_ok_groups", "A pooled row has no group with status `ok` to pool")
 NO_ESTIMATES = _status("no_estimates", "No sector has a production function that can be used")
-NO_MARKUPS = _status("no_markups", "No row has a value to summarise")
+NO_MARKUPS = _status(
+    "no_markups", "No row has a value to summarise, or the method gives no markups"
+)
 
 # The estimator was tried, and gave no answer to go on with.
 NUMERICAL_FAILURE = _status(
@@ -164,7 +166,9 @@ MULTIPLE_OPTIMA = _status(
     "Compare them in `production_optima`",
 )
 WEAKLY_IDENTIFIED = _status(
-    "weakly_identified", "The sector's elasticity is imprecise", "Add `instruments`"
+    "weakly_identified",
+    "The sector's elasticity is imprecise",
+    "Use broader sectors, or add `instruments`",
 )
 WEAK_INSTRUMENT = _status(
     "weak_instrument", "The instrument explains too little", "Use more data, or other instruments"

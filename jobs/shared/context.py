@@ -1,14 +1,16 @@
 """What a job may ask of its surroundings, whether a lake's runner or a notebook."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 
 from ...lake.engines import executors_of
+from ...lake.pandas_inputs import Frame, in_spark
 from ...lake.partitions import Executors
+from ...schemas.errors import InputError, listing
 from . import blocks
 from .blocks import Blocks
 
@@ -25,6 +27,16 @@ class Context:
     def of(cls, spark: SparkSession, seed: int = 0) -> "Context":
         """The context of a call from Python, with no lake."""
         return cls(executors_of(spark), seed)
+
+    @classmethod
+    def with_tables(
+        cls, given: Mapping[str, Frame | None], seed: int = 0
+    ) -> tuple[dict[str, DataFrame], "Context"]:
+        """For a public function: the tables that were given, in Spark, and their context."""
+        tables = in_spark(given)
+        if not tables:
+            raise InputError(f"No table was given. Pass one of {listing(given)}.")
+        return tables, cls.of(next(iter(tables.values())).sparkSession, seed)
 
     @property
     def spark(self) -> SparkSession:

@@ -22,7 +22,9 @@ def production(
     *,
     preset: str = "recommended",
     seed: int = 0,
-    method: Literal["dgkp", "acf", "lp", "op", "wooldridge", "ols", "cost_share"] = DEFAULT,
+    method: Literal[
+        "dgkp", "acf", "lp", "op", "wooldridge", "ols", "cost_share", "gnr", "dynamic_panel"
+    ] = DEFAULT,
     form: Literal["translog", "cobb_douglas"] | None = DEFAULT,
     output: str | None = DEFAULT,
     free: str | Sequence[str] | None = DEFAULT,
@@ -38,14 +40,14 @@ def production(
     controls: str | Sequence[str] = DEFAULT,
     instruments: str | Sequence[str] = DEFAULT,
     constant_returns: bool = DEFAULT,
-    share_correction: bool = DEFAULT,
+    share_correction: bool | None = DEFAULT,
     user_cost: float = DEFAULT,
     input_price_control: bool = DEFAULT,
     input_price_variables: str | Sequence[str] | None = DEFAULT,
     input_price_degree: int = DEFAULT,
     selection_correction: bool = DEFAULT,
     product_effects: bool | None = DEFAULT,
-    moments: Literal["extended", "paper"] = DEFAULT,
+    moments: Literal["extended", "paper"] | None = DEFAULT,
     expected_shares: bool = DEFAULT,
     quantities: Literal["observed", "fitted"] = DEFAULT,
     coefficients: Mapping[Any, Mapping[str, float]] | None = DEFAULT,
@@ -53,6 +55,11 @@ def production(
     trim: float = DEFAULT,
     reform_years: Sequence[int] | None = DEFAULT,
     bootstrap: int = DEFAULT,
+    output_kind: Literal["revenue", "quantity"] | None = DEFAULT,
+    exit_correction: bool | None = DEFAULT,
+    year_effects: bool | None = DEFAULT,
+    window: int | None = DEFAULT,
+    screen: float | None = DEFAULT,
     **unknown: Never,
 ) -> ProductionResult:
     """Estimates production functions by sector, and from them markups and marginal costs.
@@ -69,7 +76,9 @@ def production(
     Here x is the firm's spending on inputs, rho the product's share of them, w their price, omega
     productivity and epsilon an unforeseen shock. The default method estimates f and w on
     single-product firms, solves for rho in the others, and regresses the results on tariffs. The
-    firm-level methods have no rho or w, and take deflated sales or value added for q.
+    firm-level methods have no rho or w, and take deflated sales or value added for q. Changes in
+    such a markup are informative, and its level much less so. The method gnr assumes a markup of
+    one, and gives only elasticities and productivity.
 
     Args:
         firm_accounts: firm_id, year and the inputs (by default labor_cost, materials, capital).
@@ -80,7 +89,7 @@ def production(
         preset: recommended, or paper for the paper's choices. It sets each option left at DEFAULT.
         seed: Seeds the bootstrap. The point estimates do not depend on it.
         method: dgkp (the default) works on products. The others need only `firm_accounts`.
-        form: The form of f. By default translog for dgkp, and cobb_douglas for the others.
+        form: The form of f. By default translog for dgkp and gnr, and cobb_douglas for the others.
         output: The output column: by default sales, less materials for value added.
         free: Labour and the like; by default labor_cost, and materials if needed.
         state: Inputs fixed before the year's productivity; by default capital.
@@ -95,35 +104,44 @@ def production(
         controls: Further variables for the first stage and, lagged, the law of motion.
         instruments: Further instruments, each `name` or `lag(name)`.
         constant_returns: Impose constant returns to scale.
-        share_correction: Take the first stage's residual out of the flexible input's share.
+        share_correction: Take the first stage's residual out of the flexible input's share. By
+            default only if output is a quantity.
         user_cost: For cost_share, the yearly cost of one unit of a state input.
         input_price_control: Control for unobserved input prices, w.
         input_price_variables: What w depends on; by default price, share, exporting, location.
         input_price_degree: The degree of the polynomial w.
         selection_correction: Control for the probability of staying single-product.
         product_effects: An intercept for each product and unit; on unless `coefficients` is given.
-        moments: extended adds current tariffs and lagged dynamic inputs as instruments.
+        moments: extended allows for a proxy that reveals productivity only in part, and for dgkp
+            adds current tariffs and lagged dynamic inputs as instruments.
         expected_shares: Keep the unforeseen shock to output out of market shares.
         quantities: The quantities from which multi-product firms' inputs are split.
         coefficients: Sector (or all) to term to value, to use in place of estimates.
         min_firms: The fewest firms on which to estimate a sector.
-        trim: The share cut from each tail of a sector's markups before the analysis.
+        trim: The share cut from each tail of a sector's markups before the analysis; by default 0.
         reform_years: First and last year of the regressions and densities; by default all.
         bootstrap: Replications of the whole procedure; 0 for none.
+        output_kind: What `output` measures: by default revenue, unless it is named quantity.
+        exit_correction: Control for the chance of survival; by default where inputs predict exit.
+        year_effects: In the first stage and the law of motion; by default where significant.
+        window: Years behind each year's elasticities, or 0 for all; by default 1 for cost_share.
+        screen: How many times out of line an amount has to be to count as a gross error: by
+            default 20, and 0 for no screen.
         **unknown: Any other keyword is refused, with the nearest option's name.
 
     Returns:
         A `ProductionResult` with the tables `estimates` (production functions and regressions),
         `markups` (by firm, product and year), `optima` (the ends of each search), `summary`,
-        `aggregates`, `figures` and `sample_flow`.
+        `aggregates` (with bands), `figures`, `sample_flow`, `replications` and `sectors`.
 
         Estimates and markups have a `status`. A sector has markups if it is `ok`,
-        `weakly_identified` or `multiple_optima`. It has none if it is `implausible`,
-        `not_identified`, `not_converged`, `numerical_failure`, `too_few_firms`,
-        `too_few_observations` or `no_coefficients`. A row can also lack one for being
-        `incomplete_firm`, `no_allocation`, `several_allocations`, `missing_control`,
-        `nonpositive_elasticity` or `no_cost_share`. An estimate that is `bootstrap_failed` has no
-        standard error. docs/production.md gives the conditions for each.
+        `weakly_identified`, `multiple_optima` or `misspecified`. It has none if it is
+        `implausible`, `not_identified`, `inconsistent_inputs`, `not_converged`,
+        `numerical_failure`, `too_few_firms`, `too_few_observations` or `no_coefficients`. A row can
+        also lack one for being `gross_error`, `incomplete_firm`, `no_allocation`,
+        `several_allocations`, `missing_control`, `nonpositive_elasticity`, `no_cost_share` or
+        `no_markups`. An estimate that is `bootstrap_failed` has no standard error.
+        docs/production.md gives the conditions for each.
 
     Raises:
         ConfigError: An option is unknown, out of range, or does not suit the method or the data.

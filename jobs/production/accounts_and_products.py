@@ -13,6 +13,7 @@ from ...udfs.production.specification import Roles
 from ..shared.context import Context
 from ..shared.frames import col, divide, finite, number, positive, text
 from ..shared.sample_flow import SampleFlow, sizes
+from ..shared.screen import with_gross_errors
 
 FIRM_YEAR = ["firm_id", "year"]
 _PRODUCT_YEAR = ["firm_id", "product", "year"]
@@ -24,9 +25,10 @@ def clean_accounts(
     accounts: DataFrame,
     variables: Mapping[str, Column],
     options: ProductionOptions,
+    context: Context,
     flow: SampleFlow,
 ) -> DataFrame:
-    """One row a firm and year, with `variables` beside the logs of the inputs."""
+    """One row a firm and year, with `variables` beside the logs of the inputs, and `gross_error`."""
     _check_accounts(accounts, options)
     # Rows that share a key are identical by now, so it does not matter which is kept.
     copy = F.row_number().over(Window.partitionBy(*FIRM_YEAR).orderBy("year"))
@@ -48,26 +50,41 @@ def clean_accounts(
     roles = Roles.of(options)
     logged = filter(None, (*roles.inputs, roles.proxy))
     columns = {roles.column(name): _log_real(name, options) for name in logged}
-    columns["flexible_cost"] = _flexible_cost(options)
+    screened = [*columns]
+    revenue = number("sales") if "sales" in accounts.columns else None
+    if options.method != "dgkp":
+        nominal, columns["output"] = _output(options)
+        has_sales = options.output_is_quantity and revenue is not None
+        columns["revenue"] = revenue = _nominal("sales", options) if has_sales else nominal
+        screened.append("output")
+    columns["flexible_cost"] = _flexible_cost(options, revenue)
+    if roles.wedges:
+        labor, materials = (_cost(name, options, revenue) for name in roles.wedges)
+        columns["cost_ratio"] = divide(materials, labor)
     if options.method == "dgkp":
         columns |= _firm_controls(accounts, options)
-    else:
-        revenue, output = _output(options)
-        columns |= {"revenue": revenue, "output": output}
-        if len(options.output_columns) > 1:
-            rules["value added is positive"] = (revenue > 0) & output.isNotNull()
+    elif len(options.output_columns) > 1:
+        rules["value added is positive"] = (columns["revenue"] > 0) & columns["output"].isNotNull()
+    elif has_sales:
+        rules["revenue is positive"] = positive(columns["revenue"])
     if options.method == "cost_share":
-        columns |= {f"cost_share_{i}": share for i, share in enumerate(_cost_shares(options))}
+        costs = [_cost(name, options, revenue) for name in options.inputs]
+        total = sum(costs[1:], costs[0])
+        columns |= {f"cost_share_{at}": divide(cost, total) for at, cost in enumerate(costs)}
     columns |= {name: text(accounts, name) for name in _LABELS if name in accounts.columns}
 
-    value = columns.get("revenue", number("sales") if "sales" in accounts.columns else None)
     marked = accounts.withColumn("_copy", copy)
-    marked = marked if value is None else marked.withColumn("_value", value)
+    marked = marked if revenue is None else marked.withColumn("_value", revenue)
     kept = flow.keep(marked, "firm_accounts", rules, value="_value")
     flow.require_rows("firm_accounts", fixes)
-    return kept.select(
+    rows = kept.select(
         *FIRM_YEAR, *(each.alias(name) for name, each in (columns | dict(variables)).items())
     )
+    # For dgkp, revenue is screened with the products, and the first input stands for size.
+    size = F.col(screened[0]) if options.method == "dgkp" else F.log("revenue")
+    logs = [size, F.log("flexible_cost"), *map(F.col, screened)]
+    by = ["sector"] if "sector" in columns else []
+    return with_gross_errors(rows, logs, by, options.screen_factor, context)
 
 
 def _check_accounts(accounts: DataFrame, options: ProductionOptions) -> None:
@@ -148,23 +165,19 @@ def _output(options: ProductionOptions) -> tuple[Column, Column]:
     return number(first) - number(less[0]), F.log(real[0] - real[1])
 
 
-def _flexible_cost(options: ProductionOptions) -> Column:
+def _flexible_cost(options: ProductionOptions, revenue: Column | None) -> Column:
     """Nominal spending on the flexible input; null if no column holds it."""
-    if options.flexible_share:
-        return _nominal(options.flexible_share, options) * _output(options)[0]
+    if options.flexible_share and revenue is not None:
+        return _nominal(options.flexible_share, options) * revenue
     name = options.flexible_cost or options.flexible_input
     return _nominal(name, options) if name else F.lit(None).cast("double")
 
 
-def _cost_shares(options: ProductionOptions) -> list[Column]:
-    """Each input's share of total cost."""
-    costs = [
-        _flexible_cost(options)
-        if name == options.flexible_input
-        else _nominal(name, options) * (options.user_cost if name in options.state else 1)
-        for name in options.inputs
-    ]
-    return [divide(cost, sum(costs[1:], costs[0])) for cost in costs]
+def _cost(name: str, options: ProductionOptions, revenue: Column | None) -> Column:
+    """Nominal spending on an input in the year."""
+    if name == options.flexible_input:
+        return _flexible_cost(options, revenue)
+    return _nominal(name, options) * (options.user_cost if name in options.state else 1)
 
 
 def product_years(
@@ -186,9 +199,12 @@ def product_years(
         value="revenue",
     )
     summed = _summed(keyed, variables, options)
+    amounts = [F.when(positive(F.col(name)), F.log(name)) for name in ("revenue", "quantity")]
+    summed = with_gross_errors(summed, amounts, ["product", "unit"], options.screen_factor, context)
     firm, market = Window.partitionBy(*FIRM_YEAR), Window.partitionBy("product", "year")
     sales = F.when(F.col("revenue") > 0, F.col("revenue"))
-    rows = summed.withColumns({"market_share": divide(sales, F.sum(sales).over(market))})
+    size = F.sum(F.when(~F.col("gross_error"), sales)).over(market)
+    rows = summed.withColumns({"market_share": divide(sales, size)})
     rows = rows.withColumns(
         {
             "n_products": F.count(F.when(F.col("made"), 1)).over(firm).cast("int"),

@@ -5,6 +5,8 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import and_
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -12,12 +14,13 @@ from pyspark.sql import functions as F
 from ...schemas import inputs
 from ...schemas.errors import InputError, suggest
 from ...schemas.estimates import POOLED
-from ...schemas.jobs.production import DERIVED, SPEC, TARIFFS, ProductionOptions
+from ...schemas.jobs.production import DERIVED, POLICIES, SPEC, TARIFFS, ProductionOptions
 from ...udfs.production.specification import BUILT_IN, Roles
 from ...udfs.shared.blocks import check_group_size
-from ..shared.context import Context
+from ..shared.context import Context, log
 from ..shared.frames import col, number, prepare, text
 from ..shared.sample_flow import SampleFlow, Size
+from ..shared.screen import SCREENED
 from .accounts_and_products import FIRM_YEAR, clean_accounts, product_rules, product_years
 
 ROWS_IN_ONE_TASK = 3_000_000
@@ -39,6 +42,8 @@ class Panel:
     rows: DataFrame
     size: Size
     sectors: list[str]
+    errors: DataFrame
+    """The rows that the screen took out."""
 
     @property
     def firms(self) -> int:
@@ -57,20 +62,38 @@ def build_panel(
         records = prepare(tables[table], inputs.FIRM_PRODUCTS, needs[table])
         offered = [*records.columns, *accounts.columns]
         variables = _own_variables(records, roles)
-        firms = clean_accounts(accounts, _own_variables(accounts, roles, variables), options, flow)
+        firms = clean_accounts(
+            accounts, _own_variables(accounts, roles, variables), options, context, flow
+        )
+        firms = firms.withColumnRenamed("gross_error", "in_accounts")
         rows = _with_accounts(product_years(records, variables, options, context, flow), firms)
+        wrong = F.col("gross_error") | F.coalesce("in_accounts", F.lit(False))
+        rows = rows.withColumn("gross_error", wrong).drop("in_accounts")
         rules = product_rules(options) | {_HAS_ACCOUNTS: F.col("flexible_cost").isNotNull()}
     else:
         table, offered, rules = "firm_accounts", accounts.columns, {}
-        rows = clean_accounts(accounts, _own_variables(accounts, roles), options, flow)
+        rows = clean_accounts(accounts, _own_variables(accounts, roles), options, context, flow)
+    if unmatched := "tariffs" in tables and "industry" not in tables["tariffs"].columns:
+        tables = {name: each for name, each in tables.items() if name != "tariffs"}
     rows = _with_tariffs(_with_labels(rows, by_product=options.method == "dgkp"), tables)
     _require_variables(rows, offered, roles)
 
     rules[_HAS_SECTOR] = F.col("sector").isNotNull()
     rows = context.materialise(_with_firm_numbers(rows, rules))
+    errors = rows.where(reduce(and_, rules.values()) & F.col("gross_error"))
+    if options.screen_factor:
+        rules[SCREENED] = ~F.col("gross_error")
     rows = flow.keep(rows, table, rules, value="revenue")
-    rows = rows.drop("quantity", "real_revenue", "made", "one_unit")
+    rows = rows.drop("quantity", "real_revenue", "made", "one_unit", "gross_error")
     flow.require_rows(table, _FIXES)
+    if options.screen_factor and (count := errors.count()):
+        log.warning(
+            f"{count:,} rows of {table} are over {options.screen_factor:g} times out of line, and "
+            "are left out. They have the status gross_error in production_markups: correct them "
+            "in the source, or raise screen."
+        )
+    if unmatched:
+        flow.skip(table, "match tariffs by industry and year", "tariffs has no column industry")
 
     sectors, matched = _count_sectors_and_tariffs(rows)
     size = flow.size(table)
@@ -80,7 +103,7 @@ def build_panel(
     # A tariff that matched no row counts as absent, which is an error if an option names it.
     rows = rows.drop(*(name for name, count in matched.items() if not count))
     _require_variables(rows, offered, roles)
-    return Panel(rows, size, sectors)
+    return Panel(rows, size, sectors, errors)
 
 
 def _count_sectors_and_tariffs(rows: DataFrame) -> tuple[list[str], dict[str, int]]:
@@ -136,7 +159,7 @@ def _with_tariffs(rows: DataFrame, tables: Mapping[str, DataFrame]) -> DataFrame
     if rates is None:
         return rows
     # A tariff in the microdata themselves wins over the industry's.
-    return rows.join(rates.drop(*set(TARIFFS) & set(rows.columns)), _INDUSTRY_YEAR, "left")
+    return rows.join(rates.drop(*{*TARIFFS, *POLICIES} & set(rows.columns)), _INDUSTRY_YEAR, "left")
 
 
 def industry_tariffs(tariffs: DataFrame, input_output: DataFrame | None) -> DataFrame | None:
@@ -146,13 +169,19 @@ def industry_tariffs(tariffs: DataFrame, input_output: DataFrame | None) -> Data
     if not names:
         return None
     given = tariffs.groupBy(*_INDUSTRY_YEAR).agg(
-        *(F.avg(number(name)).alias(name) for name in names)
+        *(F.avg(number(n)).alias(n) for n in (*names, *POLICIES) if n in tariffs.columns)
     )
     if input_output is None or "output_tariff" not in names:
         return given
     both = given.join(_through_suppliers(given, input_output), _INDUSTRY_YEAR, "full")
     known = F.coalesce(*(name for name in ("input_tariff", "derived") if name in both.columns))
-    return both.select(*_INDUSTRY_YEAR, "output_tariff", known.alias("input_tariff"))
+    both = both.withColumn("input_tariff", known)
+    if "effective_protection" not in both.columns:
+        # Corden (1966): the tariff's effect on value added, which needs shares of output.
+        added = F.when(F.col("bought") < 1 - 1e-6, 1 - F.col("bought"))
+        protection = (F.col("output_tariff") - F.col("input_tariff")) / added
+        both = both.withColumn("effective_protection", protection)
+    return both.drop("derived", "bought")
 
 
 def _through_suppliers(tariffs: DataFrame, input_output: DataFrame) -> DataFrame:
@@ -174,10 +203,13 @@ def _through_suppliers(tariffs: DataFrame, input_output: DataFrame) -> DataFrame
         .groupBy("using_industry", "year")
         .agg(F.sum(F.col("share") * F.col("output_tariff")).alias("total"), F.count("*").alias("n"))
     )
-    return sums.join(suppliers, "using_industry").select(
+    bought = links.groupBy("using_industry").agg(F.sum("share").alias("bought"))
+    sums = sums.join(suppliers, "using_industry").join(bought, "using_industry")
+    return sums.select(
         F.col("using_industry").alias("industry"),
         "year",
         F.when(F.col("n") == F.col("count"), F.col("total")).alias("derived"),
+        "bought",
     )
 
 

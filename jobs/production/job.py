@@ -12,11 +12,23 @@ from pyspark.sql import functions as F
 from ...schemas.errors import ConfigError, listing, suggest
 from ...schemas.estimates import POOLED
 from ...schemas.jobs.production import ProductionOptions
+from ...schemas.statuses import (
+    INCONSISTENT_INPUTS,
+    MISSPECIFIED,
+    MULTIPLE_OPTIMA,
+    NOT_IDENTIFIED,
+    WEAKLY_IDENTIFIED,
+)
 from ...schemas.table import Column, ddl, quote
-from ...udfs.production.fit_and_resample import Bootstrap, fit_sector
+from ...udfs.production.fit_and_resample import (
+    Bootstrap,
+    fit_sector,
+    markups,
+    standard_approach,
+    with_stability,
+)
 from ...udfs.production.ratio_estimator import (
     NET_OUTPUT_COLUMNS,
-    firm_markups,
     markup_columns,
     net_output,
     product_markups,
@@ -27,23 +39,39 @@ from ...udfs.production.trade_reform import Analysis, for_analysis
 from ..shared.context import Context, log
 from ..shared.frames import estimates_frame
 from ..shared.sample_flow import SampleFlow, Size
+from .aggregate_markups import Aggregates
 from .descriptive_tables import (
-    aggregates_table,
     figures_table,
     markups_table,
     optima_table,
+    sectors_table,
     summary_table,
 )
 from .firm_panel import Panel, build_panel
 from .reform_regressions import Reform, fit_regressions
 from .standard_errors import (
+    Replications,
     check_bootstrap_size,
+    fit_estimates,
     production_function_estimates,
     regression_estimates,
-    replicate,
+    replicate_fits,
+    replicate_regressions,
 )
 
 _ROWS_PER_BUCKET = 200_000  # of whole firms, whose inputs one task splits at once
+_WARNINGS = {
+    INCONSISTENT_INPUTS: "an input or output seems not to be money in the same unit as the rest, "
+    "as with hours, kilograms or thousands. Name spending in free, flexible_cost or flexible_share.",
+    NOT_IDENTIFIED: "the data do not pin down the production function. For gross output, something "
+    "besides productivity has to move the flexible input: name it in instruments, or use "
+    "value_added or the method cost_share.",
+    MISSPECIFIED: "the data reject the model, so the level of markups is in doubt. Try other "
+    "instruments, a window, or another method.",
+    MULTIPLE_OPTIMA: "another production function fits as well. See production_optima.",
+    WEAKLY_IDENTIFIED: "the elasticities are loosely held, and their intervals may be too narrow. "
+    "Use broader sectors, or add instruments.",
+}
 
 
 @dataclass(frozen=True)
@@ -57,10 +85,12 @@ class ProductionResult:
             product and year. The firm-level methods have one row a firm and year.
         optima: Every point at which a sector's search ended, and why it was or was not chosen.
         summary: Means and medians of elasticities and markups by sector.
-        aggregates: Sales- and cost-weighted markups by sector and year.
-        figures: Binned data for the paper's Figures 1 to 4.
+        aggregates: Sales- and cost-weighted markups by sector and year, with 95% bands.
+        figures: Binned data for the paper's Figures 1 to 4, and the points of its Figure A1.
         sample_flow: The rows that each step dropped, and the controls that were left out. A lake
             adds these lines to its one table `sample_flow`.
+        replications: The aggregates in each replication of the bootstrap.
+        sectors: Each sector's share of output, firms and products (the paper's Table 1).
     """
 
     estimates: DataFrame
@@ -70,6 +100,8 @@ class ProductionResult:
     aggregates: DataFrame
     figures: DataFrame
     sample_flow: DataFrame
+    replications: DataFrame
+    sectors: DataFrame
 
 
 def run(
@@ -82,51 +114,70 @@ def run(
     panel = build_panel(tables, options, context, flow)
     check_bootstrap_size(panel, options)
 
-    # Section 3.2: a production function for each sector (equations 17 to 22).
+    # Section 3.2: a production function for each sector (equations 17 to 22), and section 3.4:
+    # the same on firms drawn with replacement, which shows how firmly the data hold it.
     context.progress("Estimating production functions")
+    kernels = Bootstrap(spec, analysis, panel.firms, context.seed)
     if options.coefficients is None:
-        fits = fit_sectors(panel, spec, context)
+        fits = fit_sectors(panel, partial(fit_sector, spec=spec), context)
         record_estimation_sample(panel, fits, spec, flow)
-        estimated = [sector for sector, fit in fits.items() if fit.usable]
+        draws = replicate_fits(panel, kernels, options.bootstrap, fits, context)
+        fits = {
+            name: with_stability(fit, draws.sectors.get(name, [])) for name, fit in fits.items()
+        }
     else:
-        fits, estimated = supplied_fits(panel, options.coefficients), []
+        fits, draws = supplied_fits(panel, options.coefficients), Replications(options.bootstrap)
 
     # Sections 3.3 and 3.4: input allocations (23 to 29), markups (30) and marginal costs (6).
     context.progress("Computing markups")
-    rows = compute_markups(panel, spec, fits, context)
-    rows = mark_analysis_sample(rows, panel, analysis, context, flow)
+    rows = compute_markups(panel, spec, fits, analysis, context)
+    record_analysis_sample(rows, flow)
+    warn_of_statuses(rows)
 
     # Sections 4.2 and 4.3: pass-through (36), and the effects of tariffs (37 and 38).
     context.progress("Regressing prices, costs and markups")
     reform = Reform.of(rows, analysis)
     regressions = fit_regressions(rows, reform, context)
+    replicate_regressions(panel, kernels, draws, fits, reform.models, context)
 
-    # Section 3.4: standard errors, from all of the above on firms drawn with replacement.
-    kernels = Bootstrap(spec, analysis, panel.firms, context.seed)
-    draws = replicate(panel, kernels, options.bootstrap, fits, estimated, reform.models, context)
-
-    # Section 4.1: the tables and figures that describe the estimates.
+    # Section 4.1 and appendix E: the tables and figures that describe the estimates.
     context.progress("Summarising")
+    standard = fit_standard_approach(panel, options, context)
+    aggregates = Aggregates(rows, fits, draws, context)
     estimates = [
         *production_function_estimates(fits, draws, options),
         *regression_estimates(regressions, reform, draws),
+        *aggregates.raval_estimates(options),
     ]
+    for sector, fit in standard.items():
+        estimates += fit_estimates("standard_approach", sector, fit, "elasticities", options.inputs)
     return ProductionResult(
         estimates=estimates_frame(context.spark, estimates),
-        markups=markups_table(rows, spec),
+        markups=markups_table(rows, panel, options),
         optima=optima_table(fits, context),
-        summary=summary_table(rows, fits, options.inputs, context),
-        aggregates=aggregates_table(rows),
-        figures=figures_table(rows, panel, reform, analysis, context),
+        summary=summary_table(rows, fits, options, context),
+        aggregates=aggregates.table(),
+        figures=figures_table(rows, panel, reform, analysis, (fits, standard), context),
         sample_flow=flow.frame(context.spark),
+        replications=aggregates.replications_table(),
+        sectors=sectors_table(panel),
     )
 
 
-def fit_sectors(panel: Panel, spec: Method, context: Context) -> Fits:
+def fit_sectors(panel: Panel, fit: Callable[[pd.DataFrame], SectorFit], context: Context) -> Fits:
     """Production functions, a sector to a task."""
     sectors = context.group(panel.rows, ["sector"], separately=len(panel.sectors)).as_pandas()
-    fits = sectors.reduce(lambda rows: {rows["sector"].iloc[0]: fit_sector(arranged(rows), spec)})
+    fits = sectors.reduce(lambda rows: {rows["sector"].iloc[0]: fit(arranged(rows))})
     return {sector: fits[sector] for sector in panel.sectors}
+
+
+def fit_standard_approach(panel: Panel, options: ProductionOptions, context: Context) -> Fits:
+    """Table A3, for Figure A1: what Levinsohn and Petrin's method makes of dgkp's firms' revenue."""
+    if options.method != "dgkp" or options.coefficients is not None:
+        return {}
+    shared = options.model_dump(include={"free", "state", "proxy", "min_firms"})
+    spec = specify(ProductionOptions.resolve({**shared, "method": "lp"}, "paper"))
+    return fit_sectors(panel, partial(standard_approach, spec=spec), context)
 
 
 def record_estimation_sample(panel: Panel, fits: Fits, spec: Method, flow: SampleFlow) -> None:
@@ -160,36 +211,47 @@ def supplied_fits(panel: Panel, coefficients: Mapping[str, Mapping[str, float]])
     return {sector: SectorFit.supplied(coefficients, sector) for sector in panel.sectors}
 
 
-def compute_markups(panel: Panel, spec: Method, fits: Fits, context: Context) -> DataFrame:
-    """The panel with elasticities, markups and productivity."""
+def compute_markups(
+    panel: Panel, spec: Method, fits: Fits, analysis: Analysis, context: Context
+) -> DataFrame:
+    """The panel with elasticities, markups and productivity, and the regressions' variables."""
     sectors, added = len(panel.sectors), markup_columns(spec.roles.inputs)
     if not isinstance(spec, Dgkp):
-        kernel = partial(firm_markups, spec=spec, fits=fits)
-        return _with_columns(panel.rows, "sector", sectors, kernel, added, context)
+        kernel = partial(markups, spec=spec, fits=fits, analysis=analysis)
+        added += analysis.columns
+        return context.materialise(
+            _with_columns(panel.rows, "sector", sectors, kernel, added, context)
+        )
 
-    # Intercepts need a whole sector, and the split of inputs a whole firm.
+    # Intercepts need a whole sector, the split of inputs a whole firm, and a trim a sector again.
     kernel = partial(net_output, spec=spec, fits=fits)
     rows = _with_columns(panel.rows, "sector", sectors, kernel, NET_OUTPUT_COLUMNS, context)
     buckets = 1 + panel.size.rows // _ROWS_PER_BUCKET
     rows = rows.withColumn("bucket", F.col("firm") % buckets)
     kernel = partial(product_markups, spec=spec, fits=fits)
-    return _with_columns(rows, "bucket", buckets, kernel, added, context).drop("bucket")
-
-
-def mark_analysis_sample(
-    rows: DataFrame, panel: Panel, analysis: Analysis, context: Context, flow: SampleFlow
-) -> DataFrame:
-    """Every row, with the regressions' variables and whether it is in their sample."""
+    rows = _with_columns(rows, "bucket", buckets, kernel, added, context).drop("bucket")
     kernel = partial(for_analysis, analysis=analysis)
-    rows = _with_columns(rows, "sector", len(panel.sectors), kernel, analysis.columns, context)
-    rows = context.materialise(rows)
+    rows = _with_columns(rows, "sector", sectors, kernel, analysis.columns, context)
+    return context.materialise(rows)
+
+
+def record_analysis_sample(rows: DataFrame, flow: SampleFlow) -> None:
+    """These rows are only counted: the table of markups has them all."""
     rules = {
         "has a markup": F.col("markup").isNotNull(),
         "markup is not in a trimmed tail of its sector": F.col("within_trim"),
         "is in the reform years": F.col("analysed"),
     }
-    flow.keep(rows, "analysis_sample", rules, value="revenue")  # only counted: the table has all
-    return rows
+    flow.keep(rows, "analysis_sample", rules, value="revenue")
+
+
+def warn_of_statuses(rows: DataFrame) -> None:
+    doubted = rows.where(F.col("status").isin(*_WARNINGS)).select("status", "sector").distinct()
+    found = sorted(doubted.collect())
+    for status, advice in _WARNINGS.items():
+        if sectors := [row["sector"] for row in found if row["status"] == status]:
+            named = listing(sectors[:5]) + (f" and {len(sectors) - 5} more" if sectors[5:] else "")
+            log.warning(f"Rows of sector {named} have the status {status}: {advice}")
 
 
 def _with_columns(

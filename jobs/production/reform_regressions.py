@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from ...schemas.errors import ConfigError
 from ...schemas.estimates import POOLED
-from ...schemas.jobs.production import TARIFFS
+from ...schemas.jobs.production import POLICIES, TARIFFS
 from ...schemas.statuses import OK, STATUSES, gravest
 from ...udfs.production.specification import USABLE
 from ...udfs.production.trade_reform import Analysis, regress_all, regressions
@@ -34,16 +34,16 @@ class Reform:
 
     @classmethod
     def of(cls, rows: DataFrame, analysis: Analysis) -> Self:
-        tariffs = [name for name in TARIFFS if name in rows.columns]
+        tariffs = [name for name in (*TARIFFS, *POLICIES) if name in rows.columns]
         cells = to_pandas(
             rows.where("within_trim")
-            .groupBy("industry", "year")
+            .groupBy("sector", "industry", "year")
             .agg(
                 F.count("*").alias("n"),
                 gravest_status().alias("status"),
                 *(F.avg(t).alias(t) for t in tariffs),
             )
-        ).sort_values(["industry", "year"])
+        ).sort_values(["sector", "industry", "year"])
         if cells.empty:
             return cls(0, (0, 0), {}, {}, OK)
         span = int(cells["year"].min()), int(cells["year"].max())
@@ -56,17 +56,15 @@ class Reform:
         # A tariff that never varies has no regression. An industry counts if it has both ends.
         changes = {}
         for name in (name for name in tariffs if cells[name].nunique() > 1):
-            rates = cells.dropna(subset=name).pivot(index="industry", columns="year", values=name)
+            rates = cells.pivot_table(name, index="industry", columns="year")
             changes[name] = float((rates.iloc[:, -1] - rates.iloc[:, 0]).mean())
         years = int(cells["year"].min()), int(cells["year"].max())
-        status = gravest(cells["status"])
-        return cls(
-            int(cells["n"].sum()),
-            years,
-            changes,
-            regressions(analysis.by_product, list(changes)),
-            status,
-        )
+        # Means of equal tariffs can differ in their last digits.
+        spreads = cells.groupby(["sector", "year"])[[t for t in TARIFFS if t in changes]].std()
+        within_sectors = bool((spreads.max() > 1e-9).all())
+        models = regressions(analysis.by_product, list(changes), within_sectors)
+        changes = {name: change for name, change in changes.items() if name != "delicensed"}
+        return cls(int(cells["n"].sum()), years, changes, models, gravest(cells["status"]))
 
 
 def fit_regressions(rows: DataFrame, reform: Reform, context: Context) -> dict[str, Fit]:

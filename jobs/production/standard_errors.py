@@ -20,6 +20,7 @@ from ...schemas.errors import LimitError
 from ...schemas.estimates import Estimate
 from ...schemas.jobs.production import TARIFFS, ProductionOptions
 from ...schemas.statuses import BOOTSTRAP_FAILED, NO_COMMON_INDUSTRIES, OK
+from ...udfs.production.aggregates import Totals
 from ...udfs.production.fit_and_resample import Bootstrap
 from ...udfs.production.regressors import arranged
 from ...udfs.production.specification import RETURNS, Fits, SectorFit
@@ -33,17 +34,19 @@ from .reform_regressions import Reform
 IMPACT = "overall_impact"
 
 # Each batch of replications gets its own copy of the rows. Five replications share the cost of a
-# copy, and twenty copies bound the size of the shuffle. Neither number changes a result.
-_SMALLEST_BATCH, _MOST_BATCHES = 5, 20
+# copy, and once there are twenty tasks more copies only add to the shuffle. No result depends on it.
+_SMALLEST_BATCH, _ENOUGH_TASKS = 5, 20
 
 
 @dataclass(frozen=True)
 class Replications:
-    """The results of the replications that succeeded, out of `total`."""
+    """The results of `total` replications, in order."""
 
     total: int
     sectors: dict[str, list[SectorFit]] = field(default_factory=dict)
     regressions: list[dict[str, list[float]]] = field(default_factory=list)
+    totals: dict[str, dict[int, Totals]] = field(default_factory=dict)
+    """By sector and replication."""
 
 
 def check_bootstrap_size(panel: Panel, options: ProductionOptions) -> None:
@@ -57,45 +60,53 @@ def check_bootstrap_size(panel: Panel, options: ProductionOptions) -> None:
         )
 
 
-def replicate(
-    panel: Panel,
-    kernels: Bootstrap,
-    total: int,
-    fits: Fits,
-    estimated: Sequence[str],
-    models: Mapping[str, Regression],
-    context: Context,
+def replicate_fits(
+    panel: Panel, kernels: Bootstrap, total: int, fits: Fits, context: Context
 ) -> Replications:
-    """`total` replications. Sectors that are not in `estimated` keep their `fits` in all."""
+    """The first stage of `total` replications, for the sectors that have estimates."""
+    estimated = [sector for sector, fit in fits.items() if fit.has_estimates]
     found = Replications(total, {sector: [] for sector in estimated})
-    if not total or not (estimated or models):
-        return found
-    rows = panel.rows.drop("firm_id")
-    drawn_fits = {replication: dict(fits) for replication in range(total)}
-    if estimated:
+    if total and estimated:
         context.progress(f"Bootstrap: production functions in {total:,} replications")
         refit = partial(kernels.production_functions, starts=fits)
-        refits = _in_batches(refit, rows, range(total), context, sectors=estimated)
-        for (replication, sector), fit in refits.items():
-            drawn_fits[replication][sector] = fit
-            if fit.usable:
-                found.sectors[sector].append(fit)
-
-    # The regressions pool the sectors, so a failure in any one loses the replication.
-    complete = {
-        replication: each
-        for replication, each in drawn_fits.items()
-        if all(each[sector].usable for sector in estimated)
-    }
-    if models and complete:
-        context.progress(f"Bootstrap: regressions in {len(complete):,} replications")
-        rerun = partial(kernels.regressions, fits=complete, models=models)
-        found.regressions.extend(_in_batches(rerun, rows, list(complete), context).values())
-    context.progress(
-        f"Bootstrap: {total:,} of {total:,} replications done, "
-        f"{total - len(complete):,} failed in some sector"
-    )
+        refits = _in_batches(refit, panel.rows, range(total), context, sectors=estimated)
+        for (replication, sector), (fit, totals) in refits.items():
+            found.sectors[sector].append(fit)
+            if totals:
+                found.totals.setdefault(sector, {})[replication] = totals
     return found
+
+
+def replicate_regressions(
+    panel: Panel,
+    kernels: Bootstrap,
+    found: Replications,
+    fits: Fits,
+    models: Mapping[str, Regression],
+    context: Context,
+) -> None:
+    """Adds the second stage. A sector that was not estimated keeps its fit in all replications."""
+    total = found.total
+    if total and (models or (kernels.analysis.by_product and found.sectors)):
+        context.progress(f"Bootstrap: regressions in {total:,} replications")
+        # One sector's failure would otherwise lose the replication for all, and with many sectors
+        # few would be left. It takes that sector's next replication that did not fail.
+        drawn = {at: dict(fits) for at in range(total)}
+        for sector, refits in found.sectors.items():
+            for at in range(total):
+                later = (each for each in refits[at:] + refits[:at] if each.has_estimates)
+                drawn[at][sector] = next(later, fits[sector])
+        rerun = partial(kernels.regressions, fits=drawn, models=models)
+        for at, (slopes, totals) in _in_batches(rerun, panel.rows, range(total), context).items():
+            found.regressions.append(slopes)
+            for sector, each in totals.items():
+                found.totals.setdefault(sector, {})[at] = each
+    if total:
+        draws = zip(*found.sectors.values(), strict=True)
+        failed = sum(not all(fit.has_estimates for fit in each) for each in draws)
+        context.progress(
+            f"Bootstrap: {total:,} of {total:,} replications done, {failed:,} failed in some sector"
+        )
 
 
 def _in_batches(
@@ -106,7 +117,8 @@ def _in_batches(
     sectors: Sequence[str] = (),
 ) -> dict[Any, Any]:
     """The kernel's results for all replications, in order: on each of `sectors`, or on all rows."""
-    size = max(_SMALLEST_BATCH, ceil(len(replications) / _MOST_BATCHES))
+    copies_needed = ceil(_ENOUGH_TASKS / max(len(sectors), 1))
+    size, rows = max(_SMALLEST_BATCH, ceil(len(replications) / copies_needed)), rows.drop("firm_id")
     batches = [replications[at : at + size] for at in range(0, len(replications), size)]
     by, tasks = ["batch"], len(batches)
     if sectors:
@@ -122,33 +134,60 @@ def production_function_estimates(
     fits: Fits, replications: Replications, options: ProductionOptions
 ) -> Iterator[Estimate]:
     """A sector without an estimate still has a row for each input, to carry its status."""
+    inputs, total = options.inputs, replications.total
     for sector, fit in fits.items():
-        models = {"production_function": ("coefficients", options.inputs)}
-        refits = replications.sectors.get(sector) if replications.total else None
-        if options.coefficients is None:
-            models["output_elasticities"] = "elasticities", (*options.inputs, RETURNS)
-        for model, (attribute, always) in models.items():
-            values = getattr(fit, attribute)
-            # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
-            errors = fit.std_errors if attribute == "coefficients" or options.degree == 1 else {}
-            for term in dict.fromkeys([*always, *values]):
-                row = Estimate(
-                    model=model,
-                    sample=sector,
-                    term=term,
-                    estimate=values.get(term),
-                    n_obs=fit.n_obs,
-                    n_identifying=fit.n_identifying,
-                    status=fit.status,
-                    diagnostics={**fit.diagnostics, "firms": fit.n_firms},
-                )
-                if refits is not None:
-                    draws = [getattr(each, attribute).get(term, np.nan) for each in refits]
-                    yield _bootstrapped(row, draws, replications.total)
-                elif term in errors:
-                    yield _with_error(row, errors[term], fit.n_firms - 1)
-                else:
-                    yield row
+        refits = replications.sectors.get(sector) if total else None
+        # The polynomial behind gnr's elasticities is only an approximation, and is not reported.
+        kind = "elasticities" if options.method == "gnr" else "coefficients"
+        for row in fit_estimates("production_function", sector, fit, kind, inputs, refits):
+            yield from [row] if row.term != RETURNS else []
+        if options.coefficients is not None:
+            continue
+        # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
+        plain = (lambda f: f) if options.degree == 1 else partial(replace, std_errors={})
+        terms = (*inputs, RETURNS)
+        yield from fit_estimates(
+            "output_elasticities", sector, plain(fit), "elasticities", terms, refits
+        )
+        for year, own in fit.by_year.items():
+            draws = refits and [each.of_year(year) for each in refits]
+            sample, own = (
+                f"{sector} {year}",
+                replace(own, diagnostics=own.diagnostics | {"year": year}),
+            )
+            yield from fit_estimates(
+                "yearly_elasticities", sample, plain(own), "elasticities", terms, draws
+            )
+
+
+def fit_estimates(
+    model: str,
+    sample: str,
+    fit: SectorFit,
+    kind: str,
+    always: Sequence[str],
+    refits: Sequence[SectorFit] | None = None,
+) -> Iterator[Estimate]:
+    """The rows for a fit's `kind` of number: coefficients or elasticities."""
+    values = getattr(fit, kind)
+    for term in dict.fromkeys([*always, *values]):
+        row = Estimate(
+            model=model,
+            sample=sample,
+            term=term,
+            estimate=values.get(term),
+            n_obs=fit.n_obs,
+            n_identifying=fit.n_identifying,
+            status=fit.status,
+            diagnostics={**fit.diagnostics, "firms": fit.n_firms},
+        )
+        if refits is not None and fit.usable:
+            draws = [getattr(each, kind).get(term, np.nan) for each in refits if each.usable]
+            yield bootstrapped(row, draws, len(refits), fit.n_firms - 1)
+        elif term in fit.std_errors:
+            yield _with_error(row, fit.std_errors[term], fit.n_firms - 1)
+        else:
+            yield row
 
 
 def regression_estimates(
@@ -166,9 +205,7 @@ def regression_estimates(
         for row, column in zip(rows, draws.T, strict=True):
             row = replace(row, status=reform.status) if row.status == OK else row
             if replications.total and np.isfinite(row.estimate or 0.0):
-                row = _bootstrapped(
-                    row, column, replications.total, fit.dof if by_industry else None
-                )
+                row = bootstrapped(row, column, replications.total, fit.dof, by_industry)
             yield row
 
 
@@ -190,13 +227,17 @@ def _overall_impact(fit: Fit, like: Estimate, weights: Floats) -> Estimate:
     return _with_error(row, float(np.sqrt(np.abs(weights @ fit.covariance @ weights))), fit.dof)
 
 
-def _bootstrapped(
-    row: Estimate, draws: Sequence[float] | Floats, total: int, cluster_dof: int | None = None
+def bootstrapped(
+    row: Estimate,
+    draws: Sequence[float] | Floats,
+    total: int,
+    dof: float,
+    by_industry: bool = False,
 ) -> Estimate:
     """The row with the replications' standard deviation as its error.
 
     Drawing firms cannot see shocks that a whole industry shares. So where the row's own error is
-    clustered by industry, with `cluster_dof` degrees of freedom, the larger of the two is reported.
+    clustered `by_industry`, the larger of the two is reported. `dof` is the clusters less one.
     """
     values = np.array(draws, dtype=float)
     values = values[np.isfinite(values)]
@@ -213,12 +254,11 @@ def _bootstrapped(
         return _with_error(replace(row, status=status, diagnostics=diagnostics), np.nan)
     error = diagnostics["bootstrap_error"] = float(values.std(ddof=1))
     row = replace(row, diagnostics=diagnostics)
-    if cluster_dof is None:
-        return _with_error(row, error, len(values) - 1)
-    return _with_error(row, max(error, row.std_error or 0.0), min(cluster_dof, len(values) - 1))
+    error = max(error, row.std_error or 0.0) if by_industry else error
+    return _with_error(row, error, min(dof, len(values) - 1))
 
 
-def _with_error(row: Estimate, error: float, dof: int = 1) -> Estimate:
+def _with_error(row: Estimate, error: float, dof: float = 1) -> Estimate:
     """An error of zero, as for returns to scale that were imposed, tests nothing: no p-value."""
     row = with_t_interval(row, error, dof)
     return row if error > 0 else replace(row, p_value=None)

@@ -44,6 +44,7 @@ def product_panel(tables, options):
             output=np.log(panel.quantity),
             log_price=np.log(panel.revenue / panel.quantity),
             flexible_cost=panel.materials,
+            cost_ratio=panel.materials / panel.labor_cost,
         )
     )
 
@@ -68,6 +69,23 @@ def firm_panel(logs, options, firm="id"):
     cost = options.flexible_cost or options.flexible_input
     panel["flexible_cost"] = np.exp(logs[cost]) if cost else np.nan
     return arranged(panel.astype({"year": int}))
+
+
+def accounts_panel(accounts, options):
+    """From accounts in levels, with the usual names."""
+    output = accounts.sales - (accounts.materials if options.value_added else 0)
+    costs = [accounts[n] * (options.user_cost if n in options.state else 1) for n in options.inputs]
+    panel = accounts[["firm_id", "year", "sector"]].assign(
+        firm=accounts.groupby("firm_id").ngroup(),
+        revenue=output,
+        output=np.log(output),
+        flexible_cost=accounts[options.flexible_input],
+        cost_ratio=accounts.materials / accounts.labor_cost,
+        **{f"cost_share_{at}": cost / sum(costs) for at, cost in enumerate(costs)},
+    )
+    for name in {*options.inputs, options.proxy_column} - {None}:
+        panel[Roles.of(options).column(name)] = np.log(accounts[name])
+    return arranged(panel)
 
 
 def product_options(preset="recommended", **given):

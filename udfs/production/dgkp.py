@@ -9,9 +9,10 @@ import pandas as pd
 
 from ...schemas.jobs.production import PRICE_TERM, TARIFFS, variables_in
 from ...schemas.statuses import TOO_FEW_OBSERVATIONS
-from ..shared.grouping import Codes, Floats
+from ..shared.grouping import Codes, Flags, Floats
 from ..stats import probit
 from ..stats.panels import GroupEffects
+from .corrections import FEWEST_TRANSITIONS, Corrections
 from .gmm_moments import Moments, Sample
 from .gmm_search import solve
 from .regressors import (
@@ -25,13 +26,12 @@ from .regressors import (
     project,
     side_by_side,
     standardised,
+    year_indicators,
 )
 from .specification import BUILT_IN, PRICE_VARIABLES, Dgkp, Roles, SectorFit
 
 _RESPOND_TO_PRODUCTIVITY = ("log_price", "market_share")
 """These are instruments only with a lag."""
-_FEWEST_TRANSITIONS = 10
-"""Of each outcome, for the selection probit to be fitted. A choice, not from the paper."""
 
 
 def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None) -> SectorFit:
@@ -46,7 +46,8 @@ def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None
         return counted
 
     # The first stage (19) and the selection probit (17) use every single-product year.
-    fitted = first_stage(single, spec)
+    corrections = Corrections(single, spec, start, stays=_is_there_next_year(single, panel))
+    fitted = first_stage(single, spec, bool(corrections.years.size))
     if spec.expected_shares:
         single = _with_share_at(single, np.exp(fitted - single["output"]))
     staying = _staying_probability(single, spec) if spec.selection_correction else None
@@ -62,6 +63,10 @@ def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None
     if staying is not None:
         # The quadratic in the probability is a choice, not from the paper.
         shifters = np.column_stack([shifters, polynomial(staying[in_sample][before, None], 2)])
+    # A pair of years in the sample is also one among all single-product years.
+    pair = np.zeros(len(single), dtype=int)
+    pair[corrections.now] = np.arange(len(corrections.now))
+    shifters = np.hstack([shifters, corrections.shifters()[pair[in_sample][now]]])
 
     # Equations 20 to 22: the innovation in productivity is orthogonal to the instruments.
     instruments = _instruments(sample, spec, controls, now, before)
@@ -84,14 +89,24 @@ def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None
         shock=(output - fitted)[now],
     )
 
-    left_out = variables.lacking([*BUILT_IN, *spec.roles.named])
+    left_out = variables.lacking([*BUILT_IN, *spec.roles.named]) + corrections.left_out
     if spec.selection_correction and staying is None:
         left_out.append("the selection correction")
     moments = Moments(data, spec.technology, spec.constant_returns)
-    return solve(replace(counted, left_out=left_out), moments, spec, start, list(controls))
+    found = solve(replace(counted, left_out=left_out), moments, spec, start, list(controls))
+    return replace(found, diagnostics=found.diagnostics | corrections.diagnostics)
 
 
-def first_stage(panel: pd.DataFrame, spec: Dgkp) -> Floats:
+def _is_there_next_year(single: pd.DataFrame, panel: pd.DataFrame) -> Flags:
+    """With any number of products: adding one is for the selection correction, and is no exit."""
+    span = int(panel["year"].max()) + 2
+    own, every = (
+        rows["firm"].to_numpy() * span + rows["year"].to_numpy() for rows in (single, panel)
+    )
+    return np.isin(own + 1, every)
+
+
+def first_stage(panel: pd.DataFrame, spec: Dgkp, year_effects: bool) -> Floats:
     """Output net of measurement error and unforeseen shocks (equation 19).
 
     A recorded market share contains the very error that is to be removed. With `expected_shares`,
@@ -102,7 +117,8 @@ def first_stage(panel: pd.DataFrame, spec: Dgkp) -> Floats:
     names = [*PRICE_VARIABLES, *TARIFFS, *spec.roles.controls, *spec.price_variables]
     continuous, indicators = Variables(panel, spec.roles).split(names)
     smooth = np.column_stack([log_inputs(panel, spec.roles), continuous])
-    regressors = np.hstack([polynomial(smooth, spec.first_stage_degree), indicators])
+    years = [year_indicators(panel)] if year_effects else []
+    regressors = np.hstack([polynomial(smooth, spec.first_stage_degree), indicators, *years])
     return project(panel["output"].to_numpy(), regressors, GroupEffects(panel["variety"]))
 
 
@@ -115,7 +131,7 @@ def _with_share_at(panel: pd.DataFrame, factor: pd.Series) -> pd.DataFrame:
 def _staying_probability(single: pd.DataFrame, spec: Dgkp) -> Floats | None:
     """The chance of making one product next year too (equation 17); None if too few firms move."""
     stays = single["stays_single"].to_numpy(float)
-    if min((stays == 0).sum(), (stays == 1).sum()) < _FEWEST_TRANSITIONS:
+    if min((stays == 0).sum(), (stays == 1).sum()) < FEWEST_TRANSITIONS:
         return None
     continuous, indicators = Variables(single, spec.roles).split([*BUILT_IN, *spec.roles.controls])
     smooth = polynomial(np.column_stack([log_inputs(single, spec.roles), continuous]), 2)

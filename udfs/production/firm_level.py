@@ -1,303 +1,214 @@
 """Production functions from firms' accounts alone (appendix E), one sector at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ...schemas.statuses import (
+    INCONSISTENT_INPUTS,
+    MISSPECIFIED,
     NOT_IDENTIFIED,
     OK,
     TOO_FEW_FIRMS,
     TOO_FEW_OBSERVATIONS,
-    WEAK_INSTRUMENT,
 )
 from ..shared.grouping import Codes, Floats
-from ..stats.panels import GroupEffects, Lag
-from ..stats.regression import Regression, regress_arrays
-from .gmm_moments import MOST_PARAMETERS, Moments, Sample
-from .gmm_search import Screen, identification, solve, status_of
-from .regressors import (
-    Variables,
-    lag_pairs,
-    log_inputs,
-    orthonormal,
-    polynomial,
-    project,
-    symmetric_inverse,
-)
-from .specification import FirmLevel, Roles, SectorFit, Technology, vector, with_returns
+from .control_function import Estimator, acf, first_stage, least_squares, two_stages, wooldridge
+from .corrections import Corrections, explains
+from .dynamic_panel import dynamic_panel
+from .gmm_search import LARGE_MISFIT, RANK_LEVEL, REJECTED, guarded
+from .gnr import gnr
+from .regressors import Projection, Variables, log_inputs, polynomial, side_by_side
+from .specification import LARGEST_SHARE, FirmLevel, SectorFit, vector, with_returns
+
+_STATIC = ("ols", "cost_share")  # these have no law of motion
+_FEWEST_IN_WINDOW = 5  # firms; `min_firms` is for the sector as a whole
+_SMALLEST_COST_SHARE = 0.002
+"""An input with less of total cost than this is taken to be in other units than the rest."""
+_HEADCOUNT = re.compile(r"(log_|ln_)?(hours(_worked)?|employees|employment|workers|headcount|fte)")
+
+Refit = Callable[[Codes], SectorFit]
+"""A fit as a function of the number of times that each firm is drawn."""
 
 
-def fit_firms(panel: pd.DataFrame, spec: FirmLevel, start: SectorFit | None = None) -> SectorFit:
-    """The sector's f. A bootstrap replication passes the full sample's fit as `start`."""
+def fit_firms(panel: pd.DataFrame, spec: FirmLevel) -> SectorFit:
+    """The sector's f over all years, and under `window` for each year too."""
     sample = panel[Variables(panel, spec.roles).complete(spec.roles.named)]
-    counted = SectorFit.sized(sample)
-    if counted.n_firms < spec.fewest_firms(replicating=start is not None):
-        return counted
-    counted = replace(counted, left_out=Variables(sample, spec.roles).lacking(spec.roles.named))
-    if spec.method == "cost_share":
-        return _cost_shares(counted, sample, spec)
-    if spec.method == "ols":
-        return _least_squares(counted, sample, spec)
-    if not len(lag_pairs(sample)[0]):
-        return replace(counted, status=TOO_FEW_OBSERVATIONS)
-    if spec.method == "wooldridge":
-        return _wooldridge(counted, sample, spec, replicating=start is not None)
-    if spec.method == "acf":
-        return solve(counted, _acf_moments(sample, spec), spec, start)
-    return _two_stages(counted, sample, spec, start)
+    pooled = _fit(sample, spec, spec.min_firms)
+    if not spec.window or pooled.status == TOO_FEW_FIRMS:
+        return pooled
+    spans, fewest = _windows(sample, spec), min(spec.min_firms, _FEWEST_IN_WINDOW)
+    fits = {
+        span: guarded(partial(_fit, _within(sample, span), spec, fewest))
+        for span in set(spans.values())
+    }
+    return replace(pooled, by_year={year: fits[span] for year, span in spans.items()})
 
 
-def first_stage(sample: pd.DataFrame, spec: FirmLevel) -> Floats:
-    """Output net of the unforeseen shock. Only ACF lets the free inputs into the polynomial."""
-    free = [] if spec.method == "acf" else _free(spec.roles)
-    regressors = np.hstack([_logs(sample, free, spec.roles), _control_function(sample, spec)])
-    return project(sample["output"].to_numpy(), regressors, _pooled(sample))
-
-
-def _control_function(sample: pd.DataFrame, spec: FirmLevel) -> Floats:
-    """The terms that stand in for productivity: a polynomial for the inverse of proxy demand."""
-    names = spec.roles.inputs if spec.method == "acf" else spec.roles.state
-    arguments = _logs(sample, list(dict.fromkeys([*names, str(spec.roles.proxy)])), spec.roles)
-    continuous, indicators = Variables(sample, spec.roles).split(spec.roles.controls)
-    smooth = polynomial(np.hstack([arguments, continuous]), spec.first_stage_degree)
-    return np.hstack([smooth, indicators])
-
-
-def _acf_moments(sample: pd.DataFrame, spec: FirmLevel) -> Moments:
-    """Ackerberg, Caves and Frazer (2015): every coefficient comes from the second stage.
-
-    The instruments are the current state inputs and the lags of the others.
-    """
-    technology, inputs = spec.technology, log_inputs(sample, spec.roles)
-    now, before = lag_pairs(sample)
-    centred = inputs - inputs.mean(axis=0)
-    settled = np.where(np.isin(spec.roles.inputs, spec.roles.state), centred[now], centred[before])
-    named = Variables(sample, spec.roles).named_instruments(now, before)
-    instruments = np.hstack([technology.basis(settled), named])
-    if spec.technology.degree > 1:
-        # With only as many moments as terms, a translog often has several roots close together.
-        instruments = np.hstack([instruments, technology.basis(centred[before])])
-    data = _second_stage(sample, spec, inputs, first_stage(sample, spec), instruments)
-    return Moments(data, technology, spec.constant_returns)
-
-
-def can_reweight(spec: FirmLevel) -> bool:
-    """Whether a bootstrap draw can weight the rows, which is quicker than copying them.
-
-    Named controls rule it out, because their columns depend on the rows that are drawn.
-    """
-    parameters = len(spec.technology.terms) - 1
-    return spec.method == "acf" and not spec.roles.named and parameters <= MOST_PARAMETERS
-
-
-def reweighted_acf(
-    panel: pd.DataFrame, spec: FirmLevel, start: SectorFit
-) -> Callable[[Codes], SectorFit]:
-    """ACF as a function of the number of times that each firm is drawn."""
-    moments, output = _acf_moments(panel, spec), panel["output"].to_numpy()
-    control = np.column_stack([np.ones(len(panel)), _control_function(panel, spec)])
-    design = np.ascontiguousarray(orthonormal(control).T)
-    firm, revenue = panel["firm"].to_numpy(), panel["revenue"].fillna(0).to_numpy()
-    present = np.unique(firm)
+def refit_firms(panel: pd.DataFrame, spec: FirmLevel, start: SectorFit) -> Refit:
+    """The same for bootstrap draws, which weight the rows: that is quicker than copying them."""
+    sample = panel[Variables(panel, spec.roles).complete(spec.roles.named)]
+    pooled, spans = _refit(sample, spec, start), _windows(sample, spec) if start.by_year else {}
+    starts = {span: start.by_year[year] for year, span in spans.items()}
+    refits = {span: _refit(_within(sample, span), spec, own) for span, own in starts.items()}
 
     def refit(drawn: Codes) -> SectorFit:
-        times = drawn[firm].astype(float)
-        rows, firms = int(times.sum()), int(drawn[present].sum())
-        counted = SectorFit(TOO_FEW_FIRMS, n_obs=rows, n_firms=firms, revenue=revenue @ times)
-        if firms < 2:
-            return counted
-        # The first stage by weighted least squares. A draw can leave the design short of rank.
-        weighted = design * times
-        fitted = symmetric_inverse(weighted @ design.T, 1e-11) @ (weighted @ output) @ design
-        return solve(counted, moments.redrawn(fitted, times), spec, start)
+        fits = {span: each(drawn) for span, each in refits.items()}
+        return replace(pooled(drawn), by_year={year: fits[span] for year, span in spans.items()})
 
     return refit
 
 
-def _two_stages(
-    counted: SectorFit, sample: pd.DataFrame, spec: FirmLevel, start: SectorFit | None
-) -> SectorFit:
-    """Olley and Pakes (1996), and Levinsohn and Petrin (2003)."""
-    # First stage: the free inputs' coefficients, given the control function.
-    free, output = _free(spec.roles), sample["output"].to_numpy()
-    logs = _logs(sample, free, spec.roles)
-    terms = dict(zip(free, logs.T, strict=True))
-    control = _independent_part(_control_function(sample, spec))
-    first = _linear_fit(counted, sample["firm"].to_numpy(), output, terms, control)
-    if first.status != OK:
-        return first
-    known = {name: first.coefficients[name] for name in free}
-    explained, fitted = logs @ vector(known, free), first_stage(sample, spec)
+def _windows(sample: pd.DataFrame, spec: FirmLevel) -> dict[int, tuple[int, int]]:
+    """For each year, the first and last of the years around it, with those that serve as lags.
 
-    # Second stage: the other coefficients, from the law of motion of productivity.
-    rest = [name for name in spec.roles.inputs if name not in free]
-    inputs, instruments = _logs(sample, rest, spec.roles), None
-    now, before = lag_pairs(sample)
-    if spec.roles.proxy in rest:
-        # The proxy responds to this year's productivity, so least squares would be biased.
-        instruments = np.where(np.isin(rest, spec.roles.state), inputs[now], inputs[before])
-    data = _second_stage(sample, spec, inputs, fitted - explained, instruments)
-    data = replace(data, shock=(output - fitted)[now], joint_law=instruments is not None)
-    moments = Moments(data, Technology(rest, spec.technology.degree), constant_returns=False)
-    second = solve(counted, moments, spec, start)
-    optima = [{**each, "elasticities": known | each["elasticities"]} for each in second.optima]
-    if not second.coefficients:
-        return replace(second, optima=optima)
-    found = replace(second, optima=optima, coefficients=second.coefficients | known)
-    # The search saw only its own inputs, so the whole function is screened again.
-    verdict = Screen.of(spec).verdict(vector(found.coefficients, spec.roles.inputs))
-    if verdict != "candidate":
-        found = _judged(found, NOT_IDENTIFIED if verdict == "spurious" else verdict)
-    return _completed(found, sample, spec)
-
-
-def _second_stage(
-    sample: pd.DataFrame,
-    spec: FirmLevel,
-    inputs: Floats,
-    fitted: Floats,
-    instruments: Floats | None,
-) -> Sample:
-    now, before = lag_pairs(sample)
-    return Sample(
-        inputs=inputs,
-        price_controls=np.empty((len(sample), 0)),
-        fitted=fitted,
-        groups=_pooled(sample),
-        firm=sample["firm"].to_numpy(),
-        now=now,
-        before=before,
-        shifters=Variables(sample, spec.roles).matrix(spec.roles.controls)[before],
-        instruments=instruments,
-    )
-
-
-def _wooldridge(
-    counted: SectorFit, sample: pd.DataFrame, spec: FirmLevel, replicating: bool
-) -> SectorFit:
-    """Wooldridge's (2009) second equation by 2SLS, with last year's control function in it.
-
-    A free input is instrumented by its lag. The proxy's lag is a regressor, so where the proxy is
-    an input, its second lag is the instrument.
+    At the ends of the panel a window keeps its length, and is no longer centred.
     """
-    firm, year = sample["firm"].to_numpy(), sample["year"].to_numpy()
-    lag = Lag(firm, year)
-    inputs = dict(zip(spec.roles.inputs, log_inputs(sample, spec.roles).T, strict=True))
-    instruments = {
-        name: (Lag(firm, year, 2) if name == spec.roles.proxy else lag).of(values)
-        for name, values in inputs.items()
-        if name not in spec.roles.state
-    }
-    rows = lag.found & np.isfinite(list(instruments.values())).all(axis=0)
-    if rows.sum() < 2:
-        return replace(counted, status=TOO_FEW_OBSERVATIONS)
-    control = _independent_part(_control_function(sample, spec)[lag.row[rows]])
-    output = sample["output"].to_numpy()[rows]
-    inputs, instruments = ({n: v[rows] for n, v in each.items()} for each in (inputs, instruments))
-    found = _linear_fit(counted, firm[rows], output, inputs, control, instruments)
-    # The checks of identification that the GMM estimators get, net of the control function.
-    if found.coefficients and not replicating:
-        beta = vector(found.coefficients, spec.roles.inputs)
-        known = orthonormal(np.column_stack([np.ones(len(output)), control]))
-        data = np.column_stack([output, *inputs.values()])
-        net = data - known @ (known.T @ data)
-        residual, jacobian = net[:, 0] - net[:, 1:] @ beta, net[:, 1:]
-        basis = orthonormal(np.column_stack([*(inputs | instruments).values()]), beyond=known)
-        focus = np.eye(len(beta))[spec.roles.focus(spec.roles.inputs)]
-        checks = identification(residual, jacobian, basis, focus, firm[rows])
-        status = status_of(Screen.of(spec).verdict(beta), checks)
-        found = _judged(replace(found, diagnostics=checks), status)
-    return _completed(found, sample, spec)
+    deep = spec.method == "dynamic_panel" or (
+        spec.method == "wooldridge" and spec.roles.proxy in spec.roles.inputs
+    )
+    lags, years = 0 if spec.method in _STATIC else 1 + deep, np.unique(sample["year"])
+    last = np.maximum(years + (spec.window - 1) // 2, years[0] + lags + spec.window - 1)
+    ends = zip(years.tolist(), np.minimum(last, years[-1]).tolist(), strict=True)
+    return {year: (end - spec.window + 1 - lags, end) for year, end in ends}
 
 
-def _least_squares(counted: SectorFit, sample: pd.DataFrame, spec: FirmLevel) -> SectorFit:
+def _within(sample: pd.DataFrame, span: tuple[int, int]) -> pd.DataFrame:
+    return sample[sample["year"].between(*span)]
+
+
+def _fit(sample: pd.DataFrame, spec: FirmLevel, fewest_firms: int) -> SectorFit:
+    counted = SectorFit.sized(sample)
+    if counted.n_firms < fewest_firms:
+        return counted
+    left_out = Variables(sample, spec.roles).lacking(spec.roles.named)
+    estimator, corrections = _estimator(sample, spec, None)
+    found = _completion(sample, spec)(estimator(replace(counted, left_out=left_out), None, None))
+    if spec.method in ("cost_share", "gnr") and _mixes_units(sample, spec, found):
+        return found.judged(INCONSISTENT_INPUTS)
+    if corrections is None:
+        return found
+    diagnostics = found.diagnostics | corrections.diagnostics
+    if found.coefficients and spec.gross_output and spec.method not in (*_STATIC, "gnr"):
+        diagnostics["variation_p_value"] = _beyond_productivity(sample, spec, corrections)
+        if diagnostics["variation_p_value"] > RANK_LEVEL:
+            found = found.judged(NOT_IDENTIFIED)
+        elif found.usable and _trusts_an_input(spec):
+            diagnostics |= _proxy_misfit(sample, spec, corrections)
+            if (
+                diagnostics["proxy_p_value"] < REJECTED
+                and diagnostics["proxy_misfit"] > LARGE_MISFIT
+            ):
+                found = found.judged(MISSPECIFIED)
+    return replace(found, diagnostics=diagnostics, left_out=[*left_out, *corrections.left_out])
+
+
+def _refit(sample: pd.DataFrame, spec: FirmLevel, start: SectorFit) -> Refit:
+    if not start.usable:
+        return lambda _: SectorFit(start.status)
+    estimator, completed = _estimator(sample, spec, start)[0], _completion(sample, spec)
+    firm = sample["firm"].to_numpy()
+    present = np.unique(firm)
+
+    def refit(drawn: Codes) -> SectorFit:
+        times = drawn[firm].astype(float)
+        counted = SectorFit(TOO_FEW_FIRMS, n_obs=int(times.sum()), n_firms=drawn[present].sum())
+        if counted.n_firms < 2:
+            return counted
+        return guarded(lambda: completed(estimator(counted, times, start), times))
+
+    return refit
+
+
+def _estimator(
+    sample: pd.DataFrame, spec: FirmLevel, start: SectorFit | None
+) -> tuple[Estimator, Corrections | None]:
+    if spec.method == "cost_share":
+        return _cost_shares(sample, spec), None
+    corrections = Corrections(sample, spec, start)
+    if spec.method != "ols" and not len(corrections.now):
+        return lambda counted, *_: replace(counted, status=TOO_FEW_OBSERVATIONS), None
+    methods = {"acf": acf, "lp": two_stages, "op": two_stages, "wooldridge": wooldridge}
+    methods |= {"ols": least_squares, "gnr": gnr, "dynamic_panel": dynamic_panel}
+    return methods[spec.method](sample, spec, corrections), corrections
+
+
+def _cost_shares(sample: pd.DataFrame, spec: FirmLevel) -> Estimator:
+    """Under constant returns, each input's elasticity is its mean share of total cost."""
+    names = spec.roles.inputs
+    shares = sample[[f"cost_share_{at}" for at in range(len(names))]].to_numpy(float)
+
+    def fit(counted: SectorFit, times: Floats | None, _: SectorFit | None) -> SectorFit:
+        means = shares.mean(axis=0) if times is None else times @ shares / counted.n_obs
+        found = dict(zip(names, means.tolist(), strict=True))
+        return replace(counted, status=OK, coefficients=found, n_identifying=counted.n_obs)
+
+    return fit
+
+
+def _mixes_units(sample: pd.DataFrame, spec: FirmLevel, fit: SectorFit) -> bool:
+    """For the methods that read elasticities off shares: whether some amount is not money."""
+    share = (sample["flexible_cost"] / sample["revenue"]).median()
+    if spec.method == "gnr":
+        return not _SMALLEST_COST_SHARE < share < LARGEST_SHARE
+    paid = [name for name in spec.roles.inputs if name != spec.roles.flexible]
+    if any(_HEADCOUNT.fullmatch(name.lower()) for name in paid):
+        return True
+    return min(fit.elasticities.values()) < _SMALLEST_COST_SHARE
+
+
+def _beyond_productivity(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) -> float:
+    """The p-value for the hypothesis that nothing but productivity moves the flexible input.
+
+    The inputs then reveal productivity, so what they leave of output is a shock that nothing
+    predicts, and gross output is not identified (Gandhi, Navarro and Rivers, 2020, theorem 1).
+    """
+    now, before, variables = corrections.now, corrections.before, Variables(sample, spec.roles)
+    inputs, output = log_inputs(sample, spec.roles), sample["output"].to_numpy()
+    known = np.hstack([polynomial(inputs, 3), corrections.years])
+    earlier = np.column_stack([inputs, Projection(known).net(output)])[before]
+    others = variables.matrix([*spec.roles.controls, *filter(None, [spec.roles.proxy])])[now]
+    tested = side_by_side(len(now), earlier, others, variables.named_instruments(now, before))
+    return explains(tested, output[now], known[now])[1]
+
+
+def _trusts_an_input(spec: FirmLevel) -> bool:
+    """Whether the estimate needs an input to reveal productivity exactly."""
+    exact = spec.method in ("lp", "wooldridge") and spec.extended_moments
+    return exact and spec.roles.proxy in spec.roles.inputs
+
+
+def _proxy_misfit(
+    sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections
+) -> dict[str, float]:
+    """If the proxy and the controls reveal productivity, last year cannot predict what they leave."""
+    now, first = corrections.now, first_stage(sample, spec, corrections.years)
+    residual = first.net(sample["output"].to_numpy())
+    earlier = np.column_stack([log_inputs(sample, spec.roles), residual])[corrections.before]
+    statistic, p_value = explains(earlier, sample["output"].to_numpy()[now], first.basis.T[now])
+    return {"proxy_p_value": p_value, "proxy_misfit": statistic / len(now)}
+
+
+def _completion(sample: pd.DataFrame, spec: FirmLevel) -> Callable[..., SectorFit]:
+    """Adds to a fit its mean elasticities, and the constant that makes mean productivity zero."""
     technology = spec.technology
     basis = technology.basis(log_inputs(sample, spec.roles))
-    terms = dict(zip(technology.terms[1:], basis.T[1:], strict=True))
-    firm, output = sample["firm"].to_numpy(), sample["output"].to_numpy()
-    found = _linear_fit(counted, firm, output, terms, controls=np.empty((len(sample), 0)))
-    return _completed(found, sample, spec)
+    data = np.column_stack([sample["output"], basis])
 
+    def completed(found: SectorFit, times: Floats | None = None) -> SectorFit:
+        if not found.coefficients:
+            return replace(found, elasticities={})
+        means = data.mean(axis=0) if times is None else times @ data / found.n_obs
+        beta = vector(found.coefficients, technology.terms)
+        beta[0] += means[0] - means[1:] @ beta
+        return replace(
+            found,
+            coefficients=dict(zip(technology.terms, beta.tolist(), strict=True)),
+            elasticities=with_returns(spec.roles.inputs, technology.derivatives @ beta @ means[1:]),
+        )
 
-def _cost_shares(counted: SectorFit, sample: pd.DataFrame, spec: FirmLevel) -> SectorFit:
-    """Under constant returns, each input's elasticity is its mean share of total cost."""
-    shares = {name: sample[f"cost_share_{at}"].mean() for at, name in enumerate(spec.roles.inputs)}
-    found = replace(counted, status=OK, coefficients=shares, n_identifying=len(sample))
-    return _completed(found, sample, spec)
-
-
-def _linear_fit(
-    counted: SectorFit,
-    firm: Codes,
-    outcome: Floats,
-    terms: Mapping[str, Floats],
-    controls: Floats,
-    instruments: Mapping[str, Floats] | None = None,
-) -> SectorFit:
-    """`counted` with the coefficients of `terms`, and errors clustered by firm.
-
-    `instruments` are keyed by their term. Their strength is for the caller to judge.
-    """
-    instruments = instruments or {}
-    # Users' names can hold any character, so the formula gets plain ones.
-    label = {name: f"x{at}" for at, name in enumerate(terms)}
-    exogenous = {label[name]: terms[name] for name in terms if name not in instruments}
-    exogenous |= {f"c{at}": column for at, column in enumerate(controls.T)}
-    endogenous = {label[name]: terms[name] for name in instruments}
-    excluded = {f"z{at}": column for at, column in enumerate(instruments.values())}
-    formula = "y ~ " + (" + ".join(exogenous) or "1")
-    if instruments:
-        formula += f" | {' + '.join(endogenous)} ~ {' + '.join(excluded)}"
-    data = pd.DataFrame({"y": outcome, "firm": firm, **exogenous, **endogenous, **excluded})
-    fit = regress_arrays(data, Regression.parse(formula, cluster=["firm"]))
-    problems = {fit.status(term) for term in label.values()} - {OK, WEAK_INSTRUMENT}
-    if fit.n_obs < 2 * len(fit.terms) or problems - {NOT_IDENTIFIED}:
-        return replace(counted, status=TOO_FEW_OBSERVATIONS)
-    if problems:
-        return replace(counted, status=NOT_IDENTIFIED)
-    return replace(
-        counted,
-        status=OK,
-        coefficients={name: fit.coefficient(term) for name, term in label.items()},
-        std_errors={name: fit.std_error(term) for name, term in label.items()},
-        n_identifying=fit.n_obs,
-    )
-
-
-def _judged(found: SectorFit, status: str) -> SectorFit:
-    if status == NOT_IDENTIFIED:
-        return replace(found, status=status, coefficients={}, std_errors={})
-    return replace(found, status=status)
-
-
-def _completed(found: SectorFit, sample: pd.DataFrame, spec: FirmLevel) -> SectorFit:
-    """Adds the mean elasticities, and the constant that makes mean productivity zero."""
-    if not found.coefficients:
-        return replace(found, elasticities={})
-    technology, inputs = spec.technology, log_inputs(sample, spec.roles)
-    beta = vector(found.coefficients, technology.terms)
-    beta[0] += (sample["output"].to_numpy() - technology.basis(inputs) @ beta).mean()
-    means = technology.elasticities(inputs, beta).mean(axis=0)
-    coefficients = dict(zip(technology.terms, beta.tolist(), strict=True))
-    return replace(
-        found, coefficients=coefficients, elasticities=with_returns(spec.roles.inputs, means)
-    )
-
-
-def _free(roles: Roles) -> list[str]:
-    return [name for name in roles.inputs if name not in (*roles.state, roles.proxy)]
-
-
-def _logs(sample: pd.DataFrame, names: Sequence[str], roles: Roles) -> Floats:
-    return sample[[roles.column(name) for name in names]].to_numpy(float)
-
-
-def _independent_part(columns: Floats) -> Floats:
-    return orthonormal(columns - columns.mean(axis=0))
-
-
-def _pooled(sample: pd.DataFrame) -> GroupEffects:
-    return GroupEffects(np.zeros(len(sample)))
+    return completed

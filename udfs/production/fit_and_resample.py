@@ -3,35 +3,58 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import tee
 
 import numpy as np
 import pandas as pd
 
-from ...schemas.statuses import NUMERICAL_FAILURE, TOO_FEW_FIRMS
+from ...schemas.statuses import OK, TOO_FEW_FIRMS, WEAKLY_IDENTIFIED
 from ..shared.grouping import Codes
 from ..stats.regression import Regression, regress_arrays
+from .aggregates import Totals, redrawn_totals, sector_totals
 from .dgkp import fit_products
-from .firm_level import can_reweight, fit_firms, reweighted_acf
+from .firm_level import fit_firms, refit_firms
+from .gmm_search import guarded
 from .ratio_estimator import firm_markups, net_output, product_markups
 from .specification import Dgkp, FirmLevel, Fits, Method, SectorFit
 from .trade_reform import Analysis, for_analysis
 
+MOST_FAILED = 0.05
+"""The share of replications that may fail: what a 95% interval leaves out in any case."""
 
-def fit_sector(panel: pd.DataFrame, spec: Method, start: SectorFit | None = None) -> SectorFit:
-    """One sector's production function. A replication passes the full sample's as `start`."""
+
+def fit_sector(panel: pd.DataFrame, spec: Method) -> SectorFit:
+    """One sector's production function."""
     if isinstance(spec, Dgkp):
-        return _guarded(partial(fit_products, panel, spec, start))
-    return _guarded(partial(fit_firms, panel, spec, start))
+        return guarded(partial(fit_products, panel, spec))
+    return guarded(partial(fit_firms, panel, spec))
 
 
-def _guarded(fit: Callable[[], SectorFit]) -> SectorFit:
-    """The fit, or a status: one sector's failure must not fail the job."""
-    try:
-        # Descents from distant starting points overflow on their way to being rejected.
-        with np.errstate(all="ignore"):
-            return fit()
-    except ValueError as error:  # NumPy's and SciPy's way to refuse singular or infinite input
-        return SectorFit(NUMERICAL_FAILURE, left_out=[f"everything, after the error '{error}'"])
+def with_stability(fit: SectorFit, refits: Sequence[SectorFit]) -> SectorFit:
+    """Doubts a fit that too many replications lose.
+
+    Those that fail are the ones that would have gone furthest, so the rest understate the error.
+    """
+    by_year = {
+        year: with_stability(own, [each.of_year(year) for each in refits])
+        for year, own in fit.by_year.items()
+    }
+    failed = sum(not each.usable for each in refits)
+    unstable = fit.status == OK and failed > max(MOST_FAILED * len(refits), 1)
+    return replace(fit, status=WEAKLY_IDENTIFIED if unstable else fit.status, by_year=by_year)
+
+
+def standard_approach(panel: pd.DataFrame, spec: Method) -> SectorFit:
+    """Table A3: one sector's firms, as if only their accounts were known.
+
+    A firm belongs to the sector in which it has most of its revenue.
+    """
+    real = np.exp(panel["output"] + panel["log_price"])
+    grouped = panel.assign(real=real).groupby(["firm", "year"], as_index=False)
+    columns = [*map(spec.roles.column, spec.roles.inputs), "firm_revenue"]
+    firms = grouped.agg({"revenue": "sum", "real": "sum", **dict.fromkeys(columns, "first")})
+    firms["output"] = np.log(firms["firm_revenue"] * firms["real"] / firms["revenue"])
+    return fit_sector(firms[2 * firms["revenue"] > firms["firm_revenue"]], spec)
 
 
 def markups(panel: pd.DataFrame, spec: Method, fits: Fits, analysis: Analysis) -> pd.DataFrame:
@@ -80,15 +103,16 @@ def refit_sector(
 ) -> Iterator[SectorFit]:
     """The sector's production function in each of some draws by `draw_firms`."""
 
+    if isinstance(spec, FirmLevel):
+        return map(refit_firms(panel, spec, start), draws)
+
     def by_copying(times: Codes) -> SectorFit:
         drawn = resample(panel, times)
-        return fit_sector(drawn, spec, start) if len(drawn) else SectorFit(TOO_FEW_FIRMS)
+        if not len(drawn):
+            return SectorFit(TOO_FEW_FIRMS)
+        return guarded(partial(fit_products, drawn, spec, start))
 
-    if isinstance(spec, FirmLevel) and can_reweight(spec):
-        refit = reweighted_acf(panel, spec, start)
-    else:
-        refit = by_copying
-    return (_guarded(partial(refit, times)) for times in draws)
+    return map(by_copying, draws)
 
 
 @dataclass(frozen=True)
@@ -102,12 +126,17 @@ class Bootstrap:
 
     def production_functions(
         self, panel: pd.DataFrame, replications: Sequence[int], starts: Fits
-    ) -> dict[tuple[int, str], SectorFit]:
-        """One sector's production function, by replication and sector."""
-        sector = panel["sector"].iloc[0]
-        draws = (draw_firms(self.firms, self.seed, each) for each in replications)
-        found = refit_sector(panel, self.spec, starts[sector], draws)
-        return {(each, sector): fit for each, fit in zip(replications, found, strict=True)}
+    ) -> dict[tuple[int, str], tuple[SectorFit, Totals | None]]:
+        """One sector's production function by replication, and its totals if rows are firms."""
+        sector, spec = panel["sector"].iloc[0], self.spec
+        draws, again = tee(draw_firms(self.firms, self.seed, each) for each in replications)
+        found, totals = refit_sector(panel, spec, starts[sector], draws), None
+        if isinstance(spec, FirmLevel):
+            totals = redrawn_totals(markups(panel, spec, starts, self.analysis), spec)
+        return {
+            (each, sector): (fit, totals(fit, drawn) if totals else None)
+            for each, fit, drawn in zip(replications, found, again, strict=True)
+        }
 
     def regressions(
         self,
@@ -115,17 +144,20 @@ class Bootstrap:
         replications: Sequence[int],
         fits: Mapping[int, Fits],
         models: Mapping[str, Regression],
-    ) -> dict[int, dict[str, list[float]]]:
-        """Each model's coefficients by replication, given its production functions."""
+    ) -> dict[int, tuple[dict[str, list[float]], dict[str, Totals]]]:
+        """By replication: each model's coefficients, and if rows are products each sector's totals."""
         # Only coefficients are kept, so clustered errors would be wasted work.
         plain = {name: replace(each, errors="iid", cluster=()) for name, each in models.items()}
         found = {}
         for replication in replications:
             drawn = resample(panel, draw_firms(self.firms, self.seed, replication))
             rows = markups(drawn, self.spec, fits[replication], self.analysis)
-            rows = rows[rows["analysed"]]
-            found[replication] = {
-                name: regress_arrays(rows, each).coefficients.tolist()
-                for name, each in plain.items()
-            }
+            sample = rows[rows["analysed"]]
+            found[replication] = (
+                {
+                    n: regress_arrays(sample, each).coefficients.tolist()
+                    for n, each in plain.items()
+                },
+                sector_totals(rows) if isinstance(self.spec, Dgkp) else {},
+            )
         return found

@@ -8,9 +8,10 @@
 """
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations_with_replacement, product
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -23,6 +24,7 @@ from .specification import Technology
 MOST_PARAMETERS = 5
 """With more, there are too many products for `Condensed` to be quicker than the rows."""
 _POWERS = np.arange(1, 4)  # of lagged productivity in g
+_OF_PAIRS = ("now", "before", "shifters", "instruments", "shock")
 _TINY = np.finfo(float).tiny  # keeps an exact fit from dividing by zero
 
 
@@ -61,6 +63,7 @@ class Moments:
 
     def __init__(self, sample: Sample, technology: Technology, constant_returns: bool) -> None:
         self.sample, self.technology = sample, technology
+        self._constant_returns = constant_returns
         self.origin, self.span = technology.restriction(constant_returns)
         self._input_mean = sample.inputs.mean(axis=0)
         self._control_mean = sample.price_controls.mean(axis=0)
@@ -85,22 +88,28 @@ class Moments:
         self._last: tuple[bytes, tuple[Floats, Floats]] | None = None
         self._quickest: Moments | Condensed = self
         if self._linear is not None and self.size <= MOST_PARAMETERS and self.rows:
-            self._quickest = self._condensed(self._fitted)
+            self._quickest = self._condensed()
 
-    def redrawn(self, fitted: Floats, times: Floats) -> "Moments":
-        """The moments of a bootstrap draw that has each row so many `times`, and its own `fitted`.
+    def redrawn(self, times: Floats, **changed: Any) -> "Moments":
+        """The moments of a bootstrap draw that has each row so many `times`.
 
-        It takes a sample with one intercept, no price controls and few parameters. The result
-        serves a descent, and has no rows to diagnose.
+        `changed` gives the draw's own `fitted`, `shock` and `shifters`. It takes a sample with one
+        intercept and no price controls. The result serves a descent, and not a diagnosis.
         """
-        drawn, of_pairs = copy(self), times[self.sample.now]
-        drawn.rows, shares = int(of_pairs.sum()), times / times.sum()
-        drawn._fitted_mean = fitted @ shares
+        sample, of_pairs = replace(self.sample, **changed), times[self.sample.now]
+        shares = times / times.sum()
+        if self._quickest is self:
+            pairs = np.repeat(np.arange(self.rows), of_pairs.astype(int))
+            own = {name: getattr(sample, name) for name in _OF_PAIRS}
+            sample = replace(sample, **{name: v[pairs] for name, v in own.items() if np.ndim(v)})
+            drawn = Moments(sample, self.technology, self._constant_returns)
+        else:
+            drawn = copy(self)
+            drawn.sample, drawn.rows, drawn._last = sample, int(of_pairs.sum()), None
+            drawn._quickest = short = drawn._condensed(of_pairs)
+            drawn.instruments = short.instruments
+        drawn._fitted_mean = sample.fitted @ shares
         drawn._basis_mean = shares @ self._full_basis
-        drawn._quickest = short = self._condensed(fitted - drawn._fitted_mean, of_pairs)
-        drawn.instruments, drawn._last = short.instruments, None
-        drawn.columns = short.shifters + len(_POWERS) + drawn.size + drawn.surplus
-        del drawn.sample
         return drawn
 
     def parameters(self, beta: Floats, gamma: Floats) -> Floats:
@@ -220,16 +229,16 @@ class Moments:
     def _mean_basis(self, gamma: Floats) -> Floats:
         return self._basis(gamma).mean(axis=0) if self._basis_mean is None else self._basis_mean
 
-    def _condensed(self, fitted: Floats, times: Floats | None = None) -> "Condensed":
+    def _condensed(self, times: Floats | None = None) -> "Condensed":
         sample, (offset, *slopes) = self.sample, self._linear_by_year
+        left = sample.groups.demean(sample.fitted) - offset
         now, before = (
-            np.vstack([(fitted - offset)[rows], part])
+            np.vstack([left[rows], part])
             for rows, part in zip((sample.now, sample.before), slopes, strict=True)
         )
-        instruments = None if self.instruments is None else self.instruments.T
-        return Condensed(
-            now, before, sample.shock, sample.joint_law, self._shifters.T, instruments, times
-        )
+        shifters = np.vstack([np.ones(len(sample.now)), sample.shifters.T])
+        instruments = None if sample.instruments is None else sample.instruments.T
+        return Condensed(now, before, sample.shock, sample.joint_law, shifters, instruments, times)
 
     @cached_property
     def _full_basis(self) -> Floats:
@@ -277,18 +286,24 @@ class Condensed:
         instruments: Floats | None,
         times: Floats | None = None,
     ) -> None:
+        given = np.empty((0, now.shape[1])) if instruments is None else instruments
+        plain = [shifters, given, now, np.broadcast_to(shock, (1, now.shape[1]))]
+        if times is not None:
+            drawn = np.flatnonzero(times)
+            before, times = before.take(drawn, 1), times[drawn]
+            plain = [each.take(drawn, 1) for each in plain]
+
         # Uncorrelated factors keep the sixth moments from cancelling.
         values, vectors = np.linalg.eigh(before @ before.T / before.shape[1])
         kept = values > 1e-15 * values[-1]
         spreads, vectors = np.sqrt(values[kept]), vectors[:, kept]
         self._loadings = (vectors * spreads).T
 
-        given = np.empty((0, now.shape[1])) if instruments is None else instruments
-        edges = np.cumsum([len(shifters), len(given), len(now), 1])
+        edges = np.cumsum([len(each) for each in plain])
         steps, places = _products(len(spreads))
-        columns = np.empty((edges[-1] + len(spreads) + len(steps), now.shape[1]))
+        columns = np.empty((edges[-1] + len(spreads) + len(steps), before.shape[1]))
         *blocks, powers = np.split(columns, edges)
-        for block, source in zip(blocks, (shifters, given, now, shock), strict=True):
+        for block, source in zip(blocks, plain, strict=True):
             block[:] = source
         np.matmul((vectors / spreads).T, before, out=powers[: len(spreads)])
         for row, (parent, factor) in zip(powers[len(spreads) :], steps, strict=True):
@@ -299,7 +314,6 @@ class Condensed:
         # From here on, a vector has one element for each column, and not for each row.
         short = _root(columns @ columns.T)
         known = orthonormal(short[:, : edges[0]])
-        self.shifters = known.shape[1]
         self.instruments = None
         if instruments is not None:
             self.instruments = orthonormal(short[:, edges[0] : edges[1]], beyond=known)

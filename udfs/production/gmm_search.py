@@ -4,7 +4,7 @@ The paper does not describe its search. The thresholds here are choices, not fro
 docs/production.md states them for users.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,9 +14,11 @@ from scipy import optimize, special
 from ...schemas.jobs.production import PRICE_TERM
 from ...schemas.statuses import (
     IMPLAUSIBLE,
+    MISSPECIFIED,
     MULTIPLE_OPTIMA,
     NOT_CONVERGED,
     NOT_IDENTIFIED,
+    NUMERICAL_FAILURE,
     OK,
     TOO_FEW_OBSERVATIONS,
     WEAKLY_IDENTIFIED,
@@ -38,13 +40,17 @@ WEAK_ERROR, USELESS_ERROR = 0.15, 0.3
 """Standard errors of the flexible input's elasticity: weakly identified, and not identified."""
 RANK_LEVEL = 0.001
 """The level at which the rank test has to reject underidentification."""
+REJECTED, LARGE_MISFIT = 1e-4, 0.002
+"""A model is misspecified if the p-value of its overidentifying restrictions is below the first,
+and the instruments explain more of the innovation than the second. A census rejects any model."""
 UNSCALED = "unscaled_criterion"
 """A diagnostic that marks an estimate from the search's fallback."""
 
+_NEAR = 0.15  # how far from the spurious root a displaced one can lie
 _ROOT = 1e-10  # a criterion below this solves the moments exactly
 _RUNAWAY = 100  # an elasticity beyond this is on its way to infinity
-_NOT_REJECTED = 0.01  # the level of the test of overidentifying restrictions
-_TIE = 3.84  # the 95th percentile of chi-squared with one degree of freedom
+NOT_REJECTED = 0.01  # the level of the test of overidentifying restrictions
+TIE = 3.84  # the 95th percentile of chi-squared with one degree of freedom
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,7 @@ class Optimum:
     elasticities: Floats
     verdict: str
     """not_converged, implausible, spurious or candidate, which becomes chosen, rival or worse."""
-    scaled: bool
+    scaled: bool = True
     """Whether it minimises the scaled criterion, of which `objective` is the value either way."""
     starts: int = 1
 
@@ -76,11 +82,31 @@ class Screen:
         places = [at for at, name in enumerate(inputs or roles.inputs) if name in static]
         return cls(places, physical)
 
-    def verdict(self, elasticities: Floats) -> str:
-        # Output is proportional to spending on a static input, whatever the technology. So one for
-        # that input and zero for the others solves the moments too.
+    def restates_shares(self, elasticities: Floats, within: float) -> bool:
+        """Output is proportional to spending on a static input, whatever the technology. So one for
+        that input and zero for the others solves the moments too. So does any mean of several such
+        inputs, if their prices are about equally persistent."""
         corners = np.eye(len(elasticities))[self.static]
-        if any(np.abs(elasticities - corner).max() < DISTINCT for corner in corners):
+        if any(np.abs(elasticities - corner).max() < within for corner in corners):
+            return True
+        gaps = [*np.delete(elasticities, self.static), elasticities.sum() - 1]
+        return len(self.static) > 1 and bool(np.abs(gaps).max() < within / 2)
+
+    def sifted(self, optima: list[Optimum], as_good: Callable[[Optimum], bool]) -> list[Optimum]:
+        """Noise and differing markups displace the spurious root. A candidate near it is taken for
+        that root, if another that fits as well is not near it. The best candidates come first."""
+        near = [self.restates_shares(each.elasticities, _NEAR) for each in optima]
+        fit = [each.verdict == "candidate" and as_good(each) for each in optima]
+        if not any(fits and not is_near for fits, is_near in zip(fit, near, strict=True)):
+            return optima
+        judged = [
+            replace(each, verdict="spurious") if is_near and each.verdict == "candidate" else each
+            for each, is_near in zip(optima, near, strict=True)
+        ]
+        return sorted(judged, key=lambda each: each.verdict != "candidate")
+
+    def verdict(self, elasticities: Floats) -> str:
+        if self.restates_shares(elasticities, DISTINCT):
             return "spurious"
         plausible = np.all((elasticities > PLAUSIBLE[0]) & (elasticities < PLAUSIBLE[1]))
         # With quantity on the left and price on the right, the demand curve is another solution.
@@ -88,6 +114,16 @@ class Screen:
         if self.physical:
             plausible &= PLAUSIBLE_RETURNS[0] < elasticities.sum() < PLAUSIBLE_RETURNS[1]
         return "candidate" if plausible else IMPLAUSIBLE
+
+
+def guarded(fit: Callable[[], SectorFit]) -> SectorFit:
+    """The fit, or a status: one sector's failure must not fail the job."""
+    try:
+        # Descents from distant starting points overflow on their way to being rejected.
+        with np.errstate(all="ignore"):
+            return fit()
+    except ValueError as error:  # NumPy's and SciPy's way to refuse singular or infinite input
+        return SectorFit(NUMERICAL_FAILURE, left_out=[f"everything, after the error '{error}'"])
 
 
 def solve(
@@ -165,7 +201,7 @@ def _search(moments: Moments, screen: Screen) -> list[Optimum]:
                 break
         else:
             distinct.append(end)
-    return _choose(distinct, moments)
+    return _choose(screen.sifted(distinct, lambda o: _as_good(o, distinct[0], moments)), moments)
 
 
 def _follow(moments: Moments, start: Floats, screen: Screen, scaled: bool) -> Optimum:
@@ -267,11 +303,11 @@ def _as_good(optimum: Optimum, lowest: Optimum, moments: Moments) -> bool:
     excess = optimum.objective - lowest.objective
     if moments.instruments is None:
         # In least squares, n times the relative excess is about a likelihood ratio statistic.
-        return moments.rows * excess <= _TIE * lowest.objective
+        return moments.rows * excess <= TIE * lowest.objective
     if moments.surplus:
-        return excess < _TIE or special.chdtrc(moments.surplus, optimum.objective) > _NOT_REJECTED
+        return excess < TIE or special.chdtrc(moments.surplus, optimum.objective) > NOT_REJECTED
     # Exactly identified: where the lowest is a root, only another root is as good.
-    return optimum.objective < _ROOT if lowest.objective < _ROOT else excess < _TIE
+    return optimum.objective < _ROOT if lowest.objective < _ROOT else excess < TIE
 
 
 def _diagnose(moments: Moments, best: Optimum, focus: int) -> dict[str, float]:
@@ -283,6 +319,7 @@ def _diagnose(moments: Moments, best: Optimum, focus: int) -> dict[str, float]:
     )
     if moments.surplus:
         found["overidentification_p_value"] = special.chdtrc(moments.surplus, best.objective)
+        found["misfit"] = (best.objective - moments.surplus) / moments.rows
     if not best.scaled:
         found[UNSCALED] = 1.0
     return found | {"objective": best.objective, "starts_agreeing": best.starts}
@@ -337,7 +374,14 @@ def status_of(verdict: str, diagnostics: Mapping[str, float], has_rival: bool = 
         return NOT_IDENTIFIED
     if verdict not in ("candidate", "chosen"):
         return verdict
+    rejected = diagnostics.get("overidentification_p_value", 1.0) < REJECTED
+    if rejected and diagnostics["misfit"] > LARGE_MISFIT:
+        return MISSPECIFIED
     if has_rival:
         return MULTIPLE_OPTIMA
-    weak = error > WEAK_ERROR or diagnostics.get("rank_f", np.inf) < WEAK_BELOW_F
+    # F falls as instruments are added, but the strength that a continuously updated estimator needs
+    # grows only as the root of their number (Mikusheva and Sun, 2022). One instrument needs 10.
+    freedom = max(diagnostics.get("instruments", 0) - diagnostics["parameters"], 0) + 1
+    least_f = 1 + (WEAK_BELOW_F - 1) / np.sqrt(freedom)
+    weak = error > WEAK_ERROR or diagnostics.get("rank_f", np.inf) < least_f
     return WEAKLY_IDENTIFIED if weak or UNSCALED in diagnostics else OK

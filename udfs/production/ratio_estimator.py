@@ -4,7 +4,7 @@ Products take two passes: `net_output` on each sector, then `product_markups` on
 products can lie in several sectors. Firms take one, `firm_markups`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,19 @@ from ...schemas.statuses import (
     MISSING_CONTROL,
     NO_ALLOCATION,
     NO_COST_SHARE,
+    NO_MARKUPS,
     NONPOSITIVE_ELASTICITY,
     SEVERAL_ALLOCATIONS,
     STATUSES,
 )
 from ...schemas.table import Column
 from ..shared.grouping import Codes, Floats
-from . import dgkp, firm_level
+from . import dgkp
 from .allocation import allocate, intercepts
-from .regressors import Variables, log_inputs
-from .specification import Dgkp, FirmLevel, Fits, Roles, SectorFit, vector
+from .control_function import first_stage
+from .gnr import MEAN_SHOCK
+from .regressors import Variables, log_inputs, year_indicators
+from .specification import USABLE, Dgkp, FirmLevel, Fits, Roles, SectorFit, vector
 
 NET_OUTPUT_COLUMNS = (
     *map(MARKUPS.column, ("input_price", "intercept_imputed")),
@@ -39,7 +42,7 @@ def markup_columns(inputs: Sequence[str]) -> list[Column]:
     by_input = (
         Column(name, "double", "An output elasticity") for name in elasticity_columns(inputs)
     )
-    return [*map(MARKUPS.column, stored), *by_input]
+    return [*map(MARKUPS.column, (*stored, "markdown")), *by_input]
 
 
 def elasticity_columns(inputs: Sequence[str]) -> list[str]:
@@ -53,7 +56,9 @@ def net_output(panel: pd.DataFrame, spec: Dgkp, fits: Fits) -> pd.DataFrame:
         return panel.assign(input_price=np.nan, net_output=np.nan, intercept_imputed=False)
     relative = dgkp.by_variety(panel, spec)
     price = dgkp.input_prices(relative, spec.roles, fit.coefficients)
-    output = panel["output"].to_numpy() if spec.observed_quantities else _fitted(relative, spec)
+    output = panel["output"].to_numpy()
+    if not spec.observed_quantities:
+        output = _fitted(relative, spec, "year_effects" in fit.diagnostics)
     imputed = np.zeros(len(panel), dtype=bool)
     if spec.product_effects:
         technology = spec.technology
@@ -67,13 +72,13 @@ def net_output(panel: pd.DataFrame, spec: Dgkp, fits: Fits) -> pd.DataFrame:
     return panel.assign(input_price=price, net_output=output, intercept_imputed=imputed)
 
 
-def _fitted(panel: pd.DataFrame, spec: Dgkp) -> Floats:
+def _fitted(panel: pd.DataFrame, spec: Dgkp, year_effects: bool) -> Floats:
     """The first stage, fitted to single-product firms and to the others separately."""
     complete = Variables(panel, spec.roles).complete([*TARIFFS, *spec.roles.named])
     single, fitted = panel["n_products"].to_numpy() == 1, np.full(len(panel), np.nan)
     for rows in (complete & single, complete & ~single):
         if rows.any():
-            fitted[rows] = dgkp.first_stage(panel[rows], spec)
+            fitted[rows] = dgkp.first_stage(panel[rows], spec, year_effects)
     return fitted
 
 
@@ -127,22 +132,54 @@ def firm_markups(panel: pd.DataFrame, spec: FirmLevel, fits: Fits) -> pd.DataFra
     """De Loecker and Warzynski's (2012) markups for one sector's firms."""
     fit = fits[panel["sector"].iloc[0]]
     technology, inputs = spec.technology, log_inputs(panel, spec.roles)
-    beta = vector(fit.coefficients, technology.terms) * (1 if fit.usable else np.nan)
-    output = panel["output"].to_numpy()
-    expected, status = output.copy(), np.full(len(panel), fit.status, dtype=object)
-    share = (panel["flexible_cost"] / panel["revenue"]).to_numpy()
-    if fit.usable and spec.has_first_stage:
+    year, years = pd.factorize(panel["year"])
+    elasticities = technology.elasticities(inputs, yearly_coefficients(fit, years, spec)[year])
+    status = np.array([fit.of_year(each).status for each in years], dtype=object)[year]
+    known, output = np.isfinite(elasticities[:, 0]), panel["output"].to_numpy()
+    expected, share = output.copy(), (panel["flexible_cost"] / panel["revenue"]).to_numpy()
+    if known.any() and spec.has_first_stage:
         complete = Variables(panel, spec.roles).complete(spec.roles.named)
-        expected[complete] = firm_level.first_stage(panel[complete], spec)
+        effects = year_indicators(panel[complete])
+        effects = effects if "year_effects" in fit.diagnostics else effects[:, :0]
+        expected[complete] = first_stage(panel[complete], spec, effects).fitted(output[complete])
         expected[~complete] = np.nan
         if spec.share_correction:
             # The firm chose its inputs for the output that it expected, before the shock.
             share = share * np.exp(output - expected)
-            status[~complete] = MISSING_CONTROL
-    if fit.usable and spec.roles.flexible is None:
-        status[:] = NO_COST_SHARE
+            status[known & ~complete] = MISSING_CONTROL
+    if spec.roles.flexible is None:
+        status[known] = NO_COST_SHARE
+    # Productivity has to be comparable across years, so it never comes from a window's fit.
+    beta = vector(fit.coefficients, technology.terms) * (1 if fit.usable else np.nan)
     rows = panel.assign(input_share=1.0, productivity=expected - technology.basis(inputs) @ beta)
-    return _with_markups(rows, spec.roles, technology.elasticities(inputs, beta), share, status)
+    rows = _with_markups(rows, spec.roles, elasticities, share, status)
+    if spec.method != "gnr" or not known.any():
+        return rows
+    # The method assumes a markup of one, and so reads what is left of the ratio as the shock.
+    flexible = technology.elasticities(inputs, beta)[:, spec.roles.focus(spec.roles.inputs)]
+    ratio = flexible * fit.diagnostics.get(MEAN_SHOCK, np.nan) / share
+    return rows.assign(
+        productivity=rows["productivity"] - np.log(np.where(ratio > 0, ratio, np.nan)),
+        markup=np.nan,
+        markdown=np.nan,
+        status=rows["status"].mask(rows["status"].isin(USABLE), NO_MARKUPS),
+    )
+
+
+def yearly_coefficients(fit: SectorFit, years: Iterable[int], spec: FirmLevel) -> Floats:
+    """One row for each year; NaN where it has no production function that can be used."""
+    fits, terms = map(fit.of_year, years), spec.technology.terms
+    return np.array([vector(f.coefficients, terms) * (1 if f.usable else np.nan) for f in fits])
+
+
+def markdowns(labor: Floats, materials: Floats, cost_ratio: Floats) -> Floats:
+    """The wedge in labour over that in materials, from their elasticities and relative cost.
+
+    The markup is in both wedges and cancels, which leaves the marginal revenue product over the wage
+    (Yeh, Macaluso and Hershbein, 2022).
+    """
+    known = (labor > 0) & (materials > 0)
+    return cost_ratio * labor / np.where(known, materials, np.nan)
 
 
 def _with_markups(
@@ -155,7 +192,12 @@ def _with_markups(
     by_input = dict(zip(roles.inputs, elasticities.T, strict=True))
     elasticity = by_input.get(roles.flexible or "", np.full(len(rows), np.nan))
     status[(elasticity <= 0) & np.isfinite(share)] = NONPOSITIVE_ELASTICITY
+    markdown = np.full(len(rows), np.nan)
+    if roles.wedges:
+        labor, materials = (by_input[name] for name in roles.wedges)
+        markdown = markdowns(labor, materials, rows["cost_ratio"].to_numpy())
     return rows.assign(
+        markdown=markdown,
         expenditure_share=share,
         elasticity=elasticity,
         markup=np.where(elasticity > 0, elasticity / share, np.nan),

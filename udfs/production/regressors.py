@@ -158,6 +158,32 @@ def project(outcome: Floats, regressors: Floats, groups: GroupEffects) -> Floats
     return outcome - residual
 
 
+class Projection:
+    """Least squares on fixed regressors and a constant, with the weights of a bootstrap draw."""
+
+    def __init__(self, *blocks: Floats) -> None:
+        columns = np.column_stack([np.ones(len(blocks[0])), *blocks])
+        self.basis = np.ascontiguousarray(orthonormal(columns).T)
+
+    def fitted(self, values: Floats, times: Floats | None = None) -> Floats:
+        """Of a vector, or of each column."""
+        if times is None:
+            return self.basis.T @ (self.basis @ values)
+        weighted = self.basis * times
+        # A draw can leave the regressors short of rank.
+        inverse = symmetric_inverse(weighted @ self.basis.T, 1e-11)
+        return self.basis.T @ (inverse @ (weighted @ values))
+
+    def net(self, values: Floats, times: Floats | None = None) -> Floats:
+        return values - self.fitted(values, times)
+
+
+def year_indicators(panel: pd.DataFrame) -> Floats:
+    """One column for each year but the first."""
+    year = panel["year"].to_numpy()
+    return (year[:, None] == np.unique(year)[1:]).astype(float)
+
+
 def orthonormal(columns: Floats, beyond: Floats | None = None) -> Floats:
     """An orthonormal basis of what the columns add to the orthonormal columns `beyond`."""
     sizes = np.linalg.norm(columns, axis=0)

@@ -1,7 +1,7 @@
 """What is estimated: the part that each column plays, the production function, and the method."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,8 +12,10 @@ from scipy import linalg
 from ...schemas.estimates import POOLED
 from ...schemas.jobs.production import DERIVED, ProductionOptions, monomials, term_name
 from ...schemas.statuses import (
+    MISSPECIFIED,
     MULTIPLE_OPTIMA,
     NO_COEFFICIENTS,
+    NOT_IDENTIFIED,
     OK,
     TOO_FEW_FIRMS,
     WEAKLY_IDENTIFIED,
@@ -24,9 +26,11 @@ BUILT_IN = (*DERIVED, "location")
 """Variables that dgkp uses whenever the data have them."""
 PRICE_VARIABLES = ("log_price", "market_share", "exporter", "location")
 """The arguments of the input price function w in equation 12, apart from product effects."""
-USABLE = frozenset({OK, WEAKLY_IDENTIFIED, MULTIPLE_OPTIMA})
+USABLE = frozenset({OK, WEAKLY_IDENTIFIED, MULTIPLE_OPTIMA, MISSPECIFIED})
 """The statuses under which a sector gets markups."""
 RETURNS = "returns_to_scale"
+LARGEST_SHARE = 2.0
+"""If the median firm spends more than this times its revenue on an input, the units differ."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Roles:
     instruments: tuple[str, ...]
     named: tuple[str, ...]
     """Every variable that the user asked for as a control, an instrument or an argument of w."""
+    wedges: tuple[str, ...]
+    """Labour and materials, where they give a wage markdown."""
 
     @classmethod
     def of(cls, options: ProductionOptions) -> Self:
@@ -54,6 +60,7 @@ class Roles:
             controls=options.controls,
             instruments=options.instruments,
             named=options.named_variables,
+            wedges=options.wedges,
         )
 
     def focus(self, inputs: Sequence[str]) -> int:
@@ -76,9 +83,14 @@ class Technology:
     derivatives and changes of origin linear maps of the coefficients.
     """
 
-    def __init__(self, inputs: Sequence[str], degree: int) -> None:
+    def __init__(self, inputs: Sequence[str], degree: int, integrated: int | None = None) -> None:
+        """With `integrated`, that input's elasticity has the `degree` too, and not one less."""
         self.inputs, self.degree = list(inputs), degree
         self.monomials = monomials(len(inputs), degree)
+        if integrated is not None:
+            highest = [each for each in self.monomials if len(each) == degree]
+            raised = {tuple(sorted((*each, integrated))) for each in highest}
+            self.monomials += sorted(raised)
         self.terms = [term_name(monomial, inputs) for monomial in self.monomials]
         # A monomial is an earlier one times one input, so each costs a single multiplication.
         self._parents = [self.monomials.index(monomial[:-1]) for monomial in self.monomials]
@@ -143,6 +155,10 @@ class _Common:
     constant_returns: bool
     first_stage_degree: int
     min_firms: int
+    extended_moments: bool
+    exit_correction: bool | None
+    year_effects: bool | None
+    """This and `exit_correction` are None where the sector's data decide."""
 
     def fewest_firms(self, replicating: bool) -> int:
         """`min_firms` decides which sectors are estimated. It does not apply again to a draw."""
@@ -159,7 +175,6 @@ class Dgkp(_Common):
     product_effects: bool
     selection_correction: bool
     # The rest depart from the paper, for reasons that docs/production.md gives.
-    extended_moments: bool
     expected_shares: bool
     observed_quantities: bool
 
@@ -171,6 +186,9 @@ class FirmLevel(_Common):
     method: str
     has_first_stage: bool
     share_correction: bool
+    gross_output: bool
+    window: int
+    """The years behind each year's elasticities; 0 for all."""
 
 
 Method = Dgkp | FirmLevel
@@ -178,15 +196,30 @@ Method = Dgkp | FirmLevel
 
 def specify(options: ProductionOptions) -> Method:
     """What the estimators need of the options, with every default settled."""
+    roles, method = Roles.of(options), options.method
+    integrated = roles.focus(roles.inputs) if method == "gnr" and options.degree > 1 else None
+    year_effects, textbook = options.year_effects, options.is_textbook
     common = (
-        Roles.of(options),
-        Technology(options.inputs, options.degree),
+        roles,
+        Technology(options.inputs, options.degree, integrated),
         options.constant_returns,
         options.smoothing_degree,
         options.min_firms,
+        options.moments == "extended" if options.moments else not textbook,
+        False if method == "ols" else options.exit_correction,
+        False if year_effects is None and textbook else year_effects,
     )
-    if options.method != "dgkp":
-        return FirmLevel(*common, options.method, options.has_first_stage, options.share_correction)
+    if method != "dgkp":
+        corrected = options.share_correction
+        return FirmLevel(
+            *common,
+            method=method,
+            has_first_stage=options.has_first_stage,
+            # On revenue, the first stage's residual is largely the markup itself.
+            share_correction=options.output_is_quantity if corrected is None else corrected,
+            gross_output=not options.value_added,
+            window=int(method == "cost_share") if options.window is None else options.window,
+        )
     named = options.input_price_variables
     price_variables = PRICE_VARIABLES if named is None else named
     return Dgkp(
@@ -195,7 +228,6 @@ def specify(options: ProductionOptions) -> Method:
         price_degree=options.input_price_degree,
         product_effects=options.has_product_effects,
         selection_correction=options.selection_correction,
-        extended_moments=options.moments == "extended",
         expected_shares=options.expected_shares,
         observed_quantities=options.quantities == "observed",
     )
@@ -219,6 +251,8 @@ class SectorFit:
     optima: list[dict[str, Any]] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     """Controls that the sector's data could not support, for the note in `sample_flow`."""
+    by_year: dict[int, "SectorFit"] = field(default_factory=dict)
+    """Under `window`, the fit from which each year's markups come."""
 
     @classmethod
     def sized(cls, sample: pd.DataFrame) -> Self:
@@ -237,6 +271,19 @@ class SectorFit:
     @property
     def usable(self) -> bool:
         return self.status in USABLE
+
+    @property
+    def has_estimates(self) -> bool:
+        return self.usable or any(each.usable for each in self.by_year.values())
+
+    def judged(self, status: str) -> Self:
+        """With this status, and without numbers if they are not identified."""
+        if status == NOT_IDENTIFIED:
+            return replace(self, status=status, coefficients={}, elasticities={}, std_errors={})
+        return replace(self, status=status)
+
+    def of_year(self, year: int) -> "SectorFit":
+        return self.by_year.get(year, self)
 
 
 Fits = Mapping[str, SectorFit]

@@ -1,18 +1,21 @@
 """The analysis of section 4: its sample, its regressions, and the data of Figures 1 to 4."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ...schemas.jobs.production import FIGURES, ProductionOptions
+from ...schemas.jobs.production import FIGURES, TARIFFS, ProductionOptions
+from ...schemas.statuses import GROSS_ERROR, INCONSISTENT_INPUTS
 from ...schemas.table import Column
 from ..shared.grouping import Codes, Flags, Floats
 from ..stats.panels import GroupEffects, Lag
 from ..stats.regression import Fit, Regression, regress_arrays
+from .outliers import within_trim
 from .regressors import arranged, codes
+from .specification import LARGEST_SHARE
 
 OUTCOMES = {"price": "log_price", "marginal_cost": "log_marginal_cost", "markup": "log_markup"}
 FIGURE_INPUTS = (
@@ -24,6 +27,8 @@ FIGURE_INPUTS = (
 _COST = OUTCOMES["marginal_cost"]
 _TOP = 0.9  # Table 10 singles out the top decile of markups
 _BINS, _FEWEST_IN_BIN = 20, 10  # choices, not from the paper
+_FIGURES_TRIM = 0.03  # the paper's; without any, a few rows would set the axes
+_LARGEST_MEDIAN = 20.0  # a sector's median markup beyond this says that the units differ
 
 Rows = Iterator[dict[str, Any]]
 
@@ -36,10 +41,13 @@ class Analysis:
     """Whether rows are products, which have prices and so marginal costs, and not firms."""
     trim: float
     years: tuple[int, int] | None
+    screen: float
 
     @classmethod
     def of(cls, options: ProductionOptions) -> Self:
-        return cls(options.method == "dgkp", options.trim, options.reform_years)
+        return cls(
+            options.method == "dgkp", options.trim, options.reform_years, options.screen_factor
+        )
 
     @property
     def columns(self) -> list[Column]:
@@ -61,8 +69,9 @@ class Analysis:
 
 def for_analysis(rows: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
     """Marks one sector's outliers and reform years. Lags are taken before either is applied."""
+    rows = _without_absurd_markups(rows, analysis)
     log_markup, year = np.log(rows["markup"].to_numpy()), rows["year"].to_numpy()
-    kept = _within_trim(log_markup, analysis.trim)
+    kept = within_trim(log_markup, analysis.trim)
     first, last = analysis.years or (year.min(), year.max())
     added = {
         "log_markup": log_markup,
@@ -85,11 +94,22 @@ def for_analysis(rows: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
     return rows.assign(**added)
 
 
-def _within_trim(values: Floats, trim: float) -> Flags:
-    """Whether each value is known, and in neither tail of this share."""
-    known = values[np.isfinite(values)]
-    low, high = np.quantile(known, [trim, 1 - trim]) if len(known) else (np.nan, np.nan)
-    return (values >= low) & (values <= high)
+def _without_absurd_markups(rows: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
+    """Elasticities do not depend on units, but a share of kilograms in tonnes is no share."""
+    known = rows["markup"].notna()
+    if not known.any():
+        return rows
+    markup, share = rows.loc[known, ["markup", "expenditure_share"]].median()
+    if share > LARGEST_SHARE or markup > _LARGEST_MEDIAN:
+        wrong, status = known, INCONSISTENT_INPUTS
+    elif analysis.by_product and analysis.screen:
+        # The screen of the records cannot see an error that the split of inputs brings out.
+        ratio = rows["markup"] / markup
+        wrong, status = (ratio > analysis.screen) | (ratio < 1 / analysis.screen), GROSS_ERROR
+    else:
+        return rows
+    blanked = {name: rows[name].mask(wrong) for name in ("markup", "markdown")}
+    return rows.assign(**blanked, status=rows["status"].astype(object).mask(wrong, status))
 
 
 def _started_at_top(log_markup: Floats, pair: Codes, year: Codes) -> Floats:
@@ -103,14 +123,24 @@ def _started_at_top(log_markup: Floats, pair: Codes, year: Codes) -> Floats:
     return top[pair]
 
 
-def regressions(by_product: bool, tariffs: Sequence[str]) -> dict[str, Regression]:
-    """Every regression that the tariffs in the data allow, by the name of its model."""
+def regressions(
+    by_product: bool, varying: Sequence[str], within_sectors: bool = True
+) -> dict[str, Regression]:
+    """Every regression that the `varying` tariffs and policies allow, by the name of its model.
+
+    `within_sectors` says whether tariffs differ between the industries of a sector.
+    """
+    tariffs = [name for name in TARIFFS if name in varying]
     if not by_product:
-        # Appendix E
-        formula = f"log_markup ~ {' + '.join(tariffs)} | firm + year"
-        return (
-            {"tariffs_markup": Regression.parse(formula, cluster=["industry"])} if tariffs else {}
-        )
+        # Table A4 has sector-year effects, and appendix E's text has year effects.
+        effects = {"": "sector^year" if within_sectors else "year", "_year_effects": "year"}
+        return {
+            f"tariffs_markup{name}": Regression.parse(
+                f"log_markup ~ {' + '.join(tariffs)} | firm + {each}", cluster=["industry"]
+            )
+            for name, each in effects.items()
+            if tariffs
+        }
 
     pair = "firm^product^unit"
     both, shifter = f"{pair} + sector^year", " + input_tariff" if "input_tariff" in tariffs else ""
@@ -124,6 +154,11 @@ def regressions(by_product: bool, tariffs: Sequence[str]) -> dict[str, Regressio
     by_industry = {}
     for name, outcome in OUTCOMES.items() if tariffs else ():
         by_industry[f"tariffs_{name}"] = f"{outcome} ~ {' + '.join(tariffs)} | {both}"
+        if "delicensed" in varying:  # Table A1
+            terms = " + ".join([*tariffs, "delicensed"])
+            by_industry[f"delicensing_{name}"] = f"{outcome} ~ {terms} | {both}"
+    for name, outcome in OUTCOMES.items() if "effective_protection" in varying else ():  # Table A2
+        by_industry[f"effective_protection_{name}"] = f"{outcome} ~ effective_protection | {both}"
     if "output_tariff" in tariffs:
         # Equation 37 and Table 8
         for name, outcome in OUTCOMES.items():
@@ -156,7 +191,7 @@ def regress_all(rows: pd.DataFrame, models: Mapping[str, Regression]) -> dict[st
 
 def figures(rows: pd.DataFrame, analysis: Analysis, years: tuple[int, int]) -> pd.DataFrame:
     """From the rows that have a markup. `years` are the two whose densities are compared."""
-    rows = arranged(rows)
+    rows, analysis = arranged(rows), replace(analysis, trim=analysis.trim or _FIGURES_TRIM)
     found = list(_densities(rows, analysis, years))
     if analysis.by_product:
         found += [*_by_quantity(rows, analysis.trim), *_by_sales_share(rows, analysis.trim)]
@@ -169,7 +204,7 @@ def _by_quantity(rows: pd.DataFrame, trim: float) -> Rows:
     x = markets.demean(rows["output"].to_numpy())
     for variable in ("log_markup", "log_marginal_cost"):
         y = markets.demean(rows[variable].to_numpy())
-        kept = _within_trim(x, trim) & _within_trim(y, trim)
+        kept = within_trim(x, trim) & within_trim(y, trim)
         yield from _binned("by_quantity", variable, x[kept], y[kept])
 
 
@@ -187,7 +222,7 @@ def _by_sales_share(rows: pd.DataFrame, trim: float) -> Rows:
             y, previous = firms.demean(markets.demean(y)), y
             if np.abs(y - previous).max() < 1e-6:
                 break
-        kept = _within_trim(y, trim)
+        kept = within_trim(y, trim)
         yield from _binned("by_sales_share", variable, x[kept], y[kept])
 
 
@@ -200,7 +235,7 @@ def _densities(rows: pd.DataFrame, analysis: Analysis, years: tuple[int, int]) -
         return
     for variable in OUTCOMES.values() if analysis.by_product else ["log_markup"]:
         values = _groups(rows, *keys).demean(rows[variable].to_numpy())
-        kept = _within_trim(values, analysis.trim)
+        kept = within_trim(values, analysis.trim)
         spread = max(np.abs(values[kept]).max(), 1e-6)
         edges = np.linspace(-spread, spread, _BINS + 1)
         for year in years:

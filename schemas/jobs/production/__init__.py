@@ -3,11 +3,12 @@
 from ...estimates import estimates_table
 from ...job import JobSpec, Reads
 from ...table import Column, Table
-from .options import (
+from .options import ProductionOptions
+from .terms import (
     DERIVED,
+    POLICIES,
     PRICE_TERM,
     TARIFFS,
-    ProductionOptions,
     monomials,
     term_name,
     unlagged,
@@ -21,7 +22,10 @@ __all__ = [
     "FIGURES",
     "MARKUPS",
     "OPTIMA",
+    "POLICIES",
     "PRICE_TERM",
+    "REPLICATIONS",
+    "SECTORS",
     "SPEC",
     "SUMMARY",
     "TARIFFS",
@@ -35,6 +39,10 @@ __all__ = [
 
 _SECTOR = Column("sector", "string", "The sector; all if the data name none")
 _ELASTICITIES = Column("elasticities", "map<string,double>", "Output elasticity of each input")
+_MEANS = (
+    Column("sales_weighted", "double", "Mean markup weighted by revenue"),
+    Column("cost_weighted", "double", "Mean markup weighted by spending on the flexible input"),
+)
 
 ESTIMATES = estimates_table(
     "production", "Production functions by sector, and regressions of prices, costs and markups"
@@ -67,8 +75,16 @@ MARKUPS = Table(
             "status",
             "string",
             "ok; the sector's status; or incomplete_firm, no_allocation, several_allocations, "
-            "missing_control, nonpositive_elasticity or no_cost_share",
+            "missing_control, nonpositive_elasticity, no_cost_share, no_markups, gross_error or "
+            "inconsistent_inputs",
         ),
+        Column(
+            "output",
+            "string",
+            "quantity; or revenue, which makes changes in the markup informative and its level "
+            "much less so",
+        ),
+        Column("markdown", "double", "Labour's elasticity over its share, over that of materials"),
     ),
     keys=("firm_id", "product", "year"),
 )
@@ -90,8 +106,8 @@ SUMMARY = Table(
     "Output elasticities and markups by sector (the paper's Tables 3, 4 and 6)",
     (
         _SECTOR,
-        Column("variable", "string", "markup, returns_to_scale, or the input of an elasticity"),
-        Column("n_obs", "bigint", "Rows with a value; for markups, after trimming"),
+        Column("variable", "string", "markup, markdown, returns_to_scale or an elasticity's input"),
+        Column("n_obs", "bigint", "Rows with a value; for markups, after any trim"),
         Column("mean", "double", "Mean"),
         Column("std_dev", "double", "Standard deviation across rows"),
         Column("median", "double", "Median"),
@@ -101,29 +117,60 @@ SUMMARY = Table(
 )
 AGGREGATES = Table(
     "production_aggregates",
-    "Weighted mean markups by sector and year, after trimming",
+    "Weighted mean markups by sector and year, without gross errors and after any trim",
     (
         Column("sector", "string", "The sector; all for the whole sample"),
         Column("year", "int", "Calendar year"),
         Column("n_obs", "bigint", "Rows with a markup"),
         Column("revenue", "double", "Their revenue"),
-        Column("sales_weighted", "double", "Mean markup weighted by revenue"),
-        Column("cost_weighted", "double", "Mean markup weighted by spending on the flexible input"),
+        *_MEANS,
         Column("status", "string", "ok, or the doubt about a production function behind the rows"),
+        *(
+            Column(f"{mean.name}_{end}", "double", f"The {end} end of {mean.name}'s 95% band")
+            for mean in _MEANS
+            for end in ("low", "high")
+        ),
     ),
     keys=("sector", "year"),
 )
+REPLICATIONS = Table(
+    "production_replications",
+    "The aggregates in each replication of the bootstrap, for bands around their changes",
+    (
+        *AGGREGATES.columns[:2],
+        Column("replication", "int", "From 0; one number is one draw of firms in every year"),
+        *_MEANS,
+    ),
+    keys=("sector", "year", "replication"),
+)
+SECTORS = Table(
+    "production_sectors",
+    "The sample in the average year (the paper's Table 1)",
+    (
+        AGGREGATES.column("sector"),
+        Column("output_share", "double", "The sector's share of revenue"),
+        Column("firms", "double", "Firms; one that is in two sectors counts in both"),
+        Column("single_product_firms", "double", "Those that make one product; dgkp only"),
+        Column("products", "double", "Products that are made; dgkp only"),
+    ),
+    keys=("sector",),
+)
 FIGURES = Table(
     "production_figures",
-    "Binned data for the paper's Figures 1 to 4",
+    "Binned data for the paper's Figures 1 to 4, and the points of its Figure A1",
     (
-        Column("figure", "string", "by_quantity, by_sales_share or density"),
-        Column("variable", "string", "log_price, log_marginal_cost or log_markup, demeaned"),
+        Column("figure", "string", "by_quantity, by_sales_share, density or standard_approach"),
+        Column(
+            "variable", "string", "Demeaned log_price, log_marginal_cost or log_markup; or an input"
+        ),
         Column("year", "int", "The year of a density"),
         Column(
-            "x", "double", "The bin's mean of log quantity or sales share; a density's midpoint"
+            "x",
+            "double",
+            "The bin's mean of log quantity or sales share; a density's midpoint; a sector's mean "
+            "elasticity",
         ),
-        Column("y", "double", "The bin's mean of the variable, or the density"),
+        Column("y", "double", "The bin's mean; the density; the elasticity from firms' revenue"),
         Column("n_obs", "bigint", "Rows in the bin"),
     ),
     keys=("figure", "variable", "year", "x"),
@@ -145,7 +192,7 @@ SPEC = JobSpec(
     summary="Markups and marginal costs from production functions",
     options=ProductionOptions,
     reads=_reads,
-    tables=(ESTIMATES, MARKUPS, OPTIMA, SUMMARY, AGGREGATES, FIGURES),
+    tables=(ESTIMATES, MARKUPS, OPTIMA, SUMMARY, AGGREGATES, FIGURES, REPLICATIONS, SECTORS),
     headline={
         "production_function": (),
         "output_elasticities": (),

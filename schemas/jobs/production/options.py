@@ -1,36 +1,40 @@
-"""The options of the `production` job, and the names of the terms that they refer to."""
+"""The options of the `production` job."""
 
-from collections.abc import Mapping, Sequence
-from itertools import combinations_with_replacement
+import re
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import listing, suggest
 from ...options import Code, JobOptions
-
-PRICE_TERM = "input_price:"
-"""Starts the name of each coefficient of the input price function."""
-TARIFFS = ("output_tariff", "input_tariff")
-DERIVED = ("log_price", "market_share", "exporter", "investment_rate", *TARIFFS)
-"""Variables that the job builds, which options can name as if they were columns."""
+from .terms import PRICE_TERM, monomials, term_name, unlagged, variables_in
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
 
 _PROXY = ("acf", "lp", "op", "wooldridge")
-_FIRM_LEVEL = (*_PROXY, "ols", "cost_share")
+_DYNAMIC = (*_PROXY, "gnr", "dynamic_panel")
+_FIRM_LEVEL = (*_DYNAMIC, "ols", "cost_share")
 # The methods that use each option. Any other refuses it, so that it is never silently ignored.
 _USED_BY = {
-    **dict.fromkeys(("output", "in_logs", "value_added"), _FIRM_LEVEL),
+    **dict.fromkeys(("output", "output_kind", "in_logs", "window"), _FIRM_LEVEL),
+    "value_added": tuple(method for method in _FIRM_LEVEL if method != "gnr"),
     **dict.fromkeys(("flexible_cost", "flexible_share"), _FIRM_LEVEL),
     **dict.fromkeys(("first_stage_degree", "controls"), ("dgkp", *_PROXY)),
-    **dict.fromkeys(("instruments", "constant_returns"), ("dgkp", "acf")),
+    **dict.fromkeys(("instruments", "constant_returns"), ("dgkp", "acf", "dynamic_panel")),
     **dict.fromkeys(("input_price_control", "input_price_variables"), ("dgkp",)),
     **dict.fromkeys(("input_price_degree", "selection_correction", "product_effects"), ("dgkp",)),
-    **dict.fromkeys(("moments", "expected_shares", "quantities", "coefficients"), ("dgkp",)),
+    **dict.fromkeys(("expected_shares", "quantities", "coefficients"), ("dgkp",)),
+    "moments": ("dgkp", "acf"),
     "share_correction": _PROXY,
+    "exit_correction": ("dgkp", *_DYNAMIC),
+    "year_effects": ("dgkp", *_DYNAMIC, "ols"),
     "user_cost": ("cost_share",),
 }
+# Values that ask nothing of a method, or that were the default once and so stand in users' configs.
+_HARMLESS = {"exit_correction": False, "year_effects": False, "window": 0, "moments": "extended"}
+_INVESTMENT = re.compile(r"invest|cape?x|(^|_)inv($|_)", re.IGNORECASE)
+_SCREEN = 20.0  # leaves a fifth of a hundredfold error for the firm's true change
 
 
 class ProductionOptions(JobOptions):
@@ -39,17 +43,26 @@ class ProductionOptions(JobOptions):
         "expected_shares": False,
         "quantities": "fitted",
         "input_price_degree": 3,
+        "share_correction": True,
+        "exit_correction": False,
+        "year_effects": False,
+        "window": 0,
+        "screen": 0,
+        "trim": 0.03,
         "bootstrap": 500,
     }
 
-    method: Literal["dgkp", "acf", "lp", "op", "wooldridge", "ols", "cost_share"] = Field(
-        "dgkp", description="dgkp works on products; the others need only firm_accounts"
-    )
+    method: Literal[
+        "dgkp", "acf", "lp", "op", "wooldridge", "ols", "cost_share", "gnr", "dynamic_panel"
+    ] = Field("dgkp", description="dgkp works on products; the others need only firm_accounts")
     form: Literal["translog", "cobb_douglas"] | None = Field(
-        None, description="By default translog for dgkp, and cobb_douglas for the other methods"
+        None, description="By default translog for dgkp and gnr, and cobb_douglas for the others"
     )
     output: str | None = Field(
         None, description="The output column: by default sales, less materials for value added"
+    )
+    output_kind: Literal["revenue", "quantity"] | None = Field(
+        None, description="What output measures: by default revenue, unless it is named quantity"
     )
     free: Names | None = Field(
         None, description="Labour and the like; by default labor_cost, and materials if needed"
@@ -58,7 +71,7 @@ class ProductionOptions(JobOptions):
     proxy: str | None = Field(
         None,
         description="The column that reveals productivity: materials, or investment for op. "
-        "Except for op, it is also an input of a gross-output function",
+        "Except for op or investment, it is also an input of a gross-output function",
     )
     flexible: str | None = Field(
         None,
@@ -86,8 +99,24 @@ class ProductionOptions(JobOptions):
     )
     instruments: Names = Field((), description="Further instruments, each `name` or `lag(name)`")
     constant_returns: bool = Field(False, description="Impose constant returns to scale")
-    share_correction: bool = Field(
-        True, description="Take the first stage's residual out of the flexible input's share"
+    share_correction: bool | None = Field(
+        None,
+        description="Take the first stage's residual out of the flexible input's share; by default "
+        "only if output is a quantity",
+    )
+    exit_correction: bool | None = Field(
+        None, description="Control for the chance of survival; by default where inputs predict exit"
+    )
+    year_effects: bool | None = Field(
+        None,
+        description="Year effects in the first stage and the law of motion; by default where they "
+        "are significant",
+    )
+    window: int | None = Field(
+        None,
+        ge=0,
+        description="Years behind each year's elasticities, or 0 for all; by default 1 for "
+        "cost_share, and otherwise 0",
     )
     user_cost: float = Field(
         0.15, gt=0, description="For cost_share: the yearly cost of one unit of a state input"
@@ -109,8 +138,10 @@ class ProductionOptions(JobOptions):
         description="Give each product and unit its own intercept and mean price; by default on, "
         "unless coefficients are supplied",
     )
-    moments: Literal["extended", "paper"] = Field(
-        "extended", description="extended adds current tariffs and lagged dynamic inputs"
+    moments: Literal["extended", "paper"] | None = Field(
+        None,
+        description="extended, the default, allows for a proxy that reveals productivity only in "
+        "part, and for dgkp adds current tariffs and lagged dynamic inputs",
     )
     expected_shares: bool = Field(
         True, description="Keep the unforeseen shock to output out of market shares"
@@ -122,8 +153,14 @@ class ProductionOptions(JobOptions):
         None, description="Sector (or all) to term to value, to use in place of estimates"
     )
     min_firms: int = Field(20, ge=2, description="The fewest firms on which to estimate a sector")
+    screen: float | None = Field(
+        None,
+        ge=0,
+        description="How many times out of line an amount has to be to count as a gross error: by "
+        "default 20, and 0 for no screen",
+    )
     trim: float = Field(
-        0.03, ge=0, lt=0.5, description="Share cut from each tail of markups before analysis"
+        0.0, ge=0, lt=0.5, description="Share cut from each tail of markups before analysis"
     )
     reform_years: tuple[int, int] | None = Field(
         None, description="First and last year of the regressions and densities; by default all"
@@ -132,18 +169,33 @@ class ProductionOptions(JobOptions):
 
     @classmethod
     def resolve(cls, given: Mapping[str, Any], preset: str = "recommended", at: str = "") -> Self:
-        """A preset's choices for dgkp must not count as options given to another method."""
-        if given.get("method", "dgkp") != "dgkp":
-            unused = {name: cls.model_fields[name].default for name in _USED_BY.keys() & cls.paper}
-            given = {**unused, **given}
-        return super().resolve(given, preset, at)
+        """A preset's choices must not count as options given to a method that cannot use them."""
+        method = given.get("method", "dgkp")
+        unused = [name for name in _USED_BY.keys() & cls.paper if method not in _USED_BY[name]]
+        defaults = {name: cls.model_fields[name].default for name in unused}
+        return super().resolve({**defaults, **given}, preset, at)
+
+    @property
+    def is_textbook(self) -> bool:
+        """Logs and no spending, as other packages take them: their estimator is the default."""
+        return self.in_logs and self.flexible_input is None
+
+    @property
+    def screen_factor(self) -> float:
+        return (0.0 if self.is_textbook else _SCREEN) if self.screen is None else self.screen
+
+    @property
+    def output_is_quantity(self) -> bool:
+        named = "quantity" if self.output in ("quantity", "log_quantity") else "revenue"
+        return self.method == "dgkp" or (self.output_kind or named) == "quantity"
 
     @property
     def degree(self) -> int:
         """The degree of the production function. Only the paper's translog has a cubic term."""
         if self.method == "dgkp":
             return 1 if self.form == "cobb_douglas" else 3
-        return 2 if self.form == "translog" else 1
+        form = self.form or ("translog" if self.method == "gnr" else "cobb_douglas")
+        return 2 if form == "translog" else 1
 
     @property
     def smoothing_degree(self) -> int:
@@ -156,9 +208,14 @@ class ProductionOptions(JobOptions):
         return "investment" if self.method == "op" else "materials"
 
     @property
+    def _proxy_is_input(self) -> bool:
+        invests = _INVESTMENT.search(self.proxy or "") and self.proxy not in (self.free or ())
+        return not (self.value_added or self.method == "op" or invests)
+
+    @property
     def inputs(self) -> tuple[str, ...]:
         """The production function's inputs: the free ones, the proxy if it is one, the state."""
-        proxy = None if self.value_added or self.method == "op" else self.proxy_column
+        proxy = self.proxy_column if self._proxy_is_input else None
         free = self.free
         if free is None:
             free = ("labor_cost",) if proxy or self.value_added else ("labor_cost", "materials")
@@ -173,6 +230,13 @@ class ProductionOptions(JobOptions):
         return next(iter([self.flexible] if self.flexible else usual + sole), None)
 
     @property
+    def wedges(self) -> tuple[str, ...]:
+        """Labour and materials, if both are freely chosen inputs: those of the wage markdown."""
+        other = "materials" if self.flexible_input == "labor_cost" else self.flexible_input
+        both = "labor_cost", str(other)
+        return both if set(both) <= set(self.inputs) - set(self.state) else ()
+
+    @property
     def output_columns(self) -> tuple[str, ...]:
         """The output column, and the one to subtract from it if value added has to be built."""
         if self.output:
@@ -183,6 +247,8 @@ class ProductionOptions(JobOptions):
     def account_columns(self) -> tuple[str, ...]:
         """The columns of firm_accounts in which every row needs a value."""
         output = () if self.method == "dgkp" else self.output_columns
+        if self.output_kind == "quantity" and self.flexible_input and not self.flexible_share:
+            output = (*output, "sales")
         named = (*output, *self.inputs, self.proxy_column, self.flexible_cost, self.flexible_share)
         return tuple(dict.fromkeys(name for name in named if name))
 
@@ -199,7 +265,7 @@ class ProductionOptions(JobOptions):
 
     @property
     def has_first_stage(self) -> bool:
-        return self.method not in ("ols", "cost_share")
+        return self.method in ("dgkp", *_PROXY)
 
     @property
     def has_product_effects(self) -> bool:
@@ -213,10 +279,17 @@ class ProductionOptions(JobOptions):
         return self
 
     def _unusable(self) -> list[str]:
-        given = {n: getattr(self, n) != f.default for n, f in type(self).model_fields.items()}
-        users = {name: methods for name, methods in _USED_BY.items() if given[name]}
+        fields = type(self).model_fields
+        harmless = _HARMLESS | {"share_correction": False}
+        if self.method in ("dgkp", "ols", "cost_share"):
+            harmless["share_correction"] = self.share_correction
+        users = {
+            name: methods
+            for name, methods in _USED_BY.items()
+            if getattr(self, name) not in (fields[name].default, harmless.get(name))
+        }
         if self.form == "translog":
-            users["form: translog"] = ("dgkp", "acf", "ols")
+            users["form: translog"] = ("dgkp", "acf", "ols", "gnr")
         if self.proxy and self.value_added:
             users["proxy with value_added"] = _PROXY
         return [
@@ -249,6 +322,21 @@ class ProductionOptions(JobOptions):
             ),
             f"method dgkp takes its markup from the proxy {proxy}. Remove flexible": (
                 self.method == "dgkp" and self.flexible not in (None, proxy)
+            ),
+            f"method dgkp needs a proxy that is an input, and not {proxy}. Remove proxy": (
+                self.method == "dgkp" and proxy not in self.inputs
+            ),
+            "method gnr needs a share of revenue. Name its input in flexible": (
+                self.method == "gnr" and not self.flexible_input
+            ),
+            "output_kind: quantity needs the column of quantities. Name it in output": (
+                self.output_kind == "quantity" and self.output in (None, "sales")
+            ),
+            "supplied coefficients leave nothing for exit_correction or year_effects to do": (
+                self.coefficients and (self.exit_correction or self.year_effects)
+            ),
+            "screen is a factor. Set it to 2 or more, or to 0 for no screen": (
+                0 < self.screen_factor < 2
             ),
             "flexible_cost and flexible_share say the same thing. Keep one": (
                 self.flexible_cost and self.flexible_share
@@ -284,30 +372,3 @@ class ProductionOptions(JobOptions):
             if lacking := [name for name in self.inputs if name not in given]:
                 problems.append(f"coefficients.{sector} needs a value for {listing(lacking)}")
         return problems
-
-
-def monomials(inputs: int, degree: int) -> list[tuple[int, ...]]:
-    """A production function's terms. The only cubic ones are products of different inputs."""
-    return [
-        term
-        for order in range(degree + 1)
-        for term in combinations_with_replacement(range(inputs), order)
-        if order < 3 or len(set(term)) == 3
-    ]
-
-
-def term_name(monomial: Sequence[int], inputs: Sequence[str]) -> str:
-    if len(monomial) == 2 and monomial[0] == monomial[1]:
-        return f"{inputs[monomial[0]]}^2"
-    return "*".join(inputs[index] for index in monomial) or "constant"
-
-
-def unlagged(instrument: str) -> str:
-    """The variable in an instrument, which is written `name` or `lag(name)`."""
-    is_lag = instrument.startswith("lag(") and instrument.endswith(")")
-    return instrument[4:-1].strip() if is_lag else instrument
-
-
-def variables_in(price_term: str) -> list[str]:
-    """The variables in a term of the input price function: `a`, `a*b` or `name=level`."""
-    return price_term.removeprefix(PRICE_TERM).partition("=")[0].split("*")

@@ -12,8 +12,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from .dataset import Dataset
-
 COBB_DOUGLAS = {"labor_cost": 0.2, "materials": 0.65, "capital": 0.12}
 TRANSLOG = {
     **COBB_DOUGLAS,
@@ -52,6 +50,10 @@ class Economy:
     """The share of firms that start with several products."""
     unit_spread: float = 1.0
     """Standard deviation of the log unit in which each product is counted."""
+    markup_trend: float = 0.0
+    """The rise in the median firm's log markup over all years. The largest have twice that."""
+    exit: float = 0.0
+    """The share of firms that close each year, on seeing their productivity. Others enter."""
 
 
 @dataclass(frozen=True)
@@ -85,22 +87,6 @@ def simulate(economy: Economy, seed: int = 0) -> Simulation:
         }
     )
     return Simulation(tables, truth)
-
-
-def dataset(scale: float = 1.0, seed: int = 0) -> Dataset:
-    economy = Economy(firms=max(round(1600 * scale), 20), sectors=2, technology=COBB_DOUGLAS)
-    terms = {**COBB_DOUGLAS, "input_price:log_price": economy.input_price_slope}
-    truth = {
-        ("production_function", str(sector), term): value
-        for sector in _code("S", np.arange(economy.sectors))
-        for term, value in terms.items()
-    }
-    options = {
-        "form": "cobb_douglas",
-        "deflators": {"materials": "materials_index"},
-        "bootstrap": 10,
-    }
-    return Dataset(simulate(economy, seed).tables, options, truth)
 
 
 def _code(prefix: str, numbers: np.ndarray) -> np.ndarray:
@@ -142,13 +128,21 @@ def _histories(
     appeal, premium = np.zeros((2, firms, _SLOTS))
     several = rng.random(firms) < economy.multi_product
     range_size = rng.integers(2, _SLOTS + 1, firms)
-    years = []
+    years, number = [], np.arange(firms)
     for year in range(-burn_in, economy.years):
         # Labour and capital are set on last year's productivity, so they are valid instruments.
         labor = 0.7 * labor + 0.25 * omega + 0.2 * quality + rng.normal(0, 0.35, firms)
         capital = 0.85 * capital + 0.2 * omega + 0.1 * quality + rng.normal(0, 0.3, firms)
         learning = 0.02 * exporter - 0.05 * input_tariff[max(year - 1, 0)]
         omega = 0.6 * omega + learning + rng.normal(0, 0.08, firms)
+        if economy.exit:
+            # Capital is worth waiting with, so a large firm survives a worse year. An entrant has
+            # the inputs of the firm that it replaces, and a random survivor's productivity.
+            closed = omega + 0.04 * capital < np.quantile(omega + 0.04 * capital, economy.exit)
+            omega = np.where(closed, rng.choice(omega[~closed], firms), omega)
+            number = number + firms * closed
+        rank = (capital.argsort().argsort() + 0.5) / firms
+        rise = 2 * economy.markup_trend * rank * max(year, 0) / max(economy.years - 1, 1)
         quality = 0.95 * quality + rng.normal(0, 0.2, firms)
         exporter = np.where(rng.random(firms) < 0.15, rng.random(firms) < 0.3, exporter)
         appeal = 0.8 * appeal + rng.normal(0, 0.3, appeal.shape)
@@ -166,7 +160,9 @@ def _histories(
                 "exporter": exporter,
                 "made": made,
                 "demand": demand + 0.5,
-                "premium": premium * np.where(several, 0.13, economy.markup_shocks)[:, None],
+                "premium": premium * np.where(several, 0.13, economy.markup_shocks)[:, None]
+                + rise[:, None],
+                "number": number,
             }
         )
     return {name: np.stack([year[name] for year in years[burn_in:]]) for name in years[0]}
@@ -234,14 +230,18 @@ def _records(
     solved: dict[str, np.ndarray],
 ) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
     """What a statistical office would hold, and what it would like to know."""
-    made, firm_ids = state["made"], _code("F", np.arange(economy.firms))
+    made, firm_ids = state["made"], _code("F", state["number"])
     year, firm, slot = np.nonzero(made)
     item = product[firm, slot]
     unit = rng.normal(0, economy.unit_spread, product.max() + 1)[item]
     quantity = np.exp(solved["output"][made] + unit + rng.normal(0, economy.noise, len(item)))
     price = np.exp(solved["price"][made] - unit)
     per_sector = 2 * economy.industries
-    keys = {"firm_id": firm_ids[firm], "product": _code("P", item), "year": _FIRST_YEAR + year}
+    keys = {
+        "firm_id": firm_ids[year, firm],
+        "product": _code("P", item),
+        "year": _FIRST_YEAR + year,
+    }
     keys["sector"] = _code("S", item // per_sector)
     firm_products = pd.DataFrame(
         {
@@ -266,7 +266,7 @@ def _records(
     year, firm = np.indices(made.shape[:2]).reshape(2, -1)
     firm_accounts = pd.DataFrame(
         {
-            "firm_id": firm_ids[firm],
+            "firm_id": firm_ids[year, firm],
             "year": _FIRST_YEAR + year,
             "sector": _code("S", product[firm, 0] // per_sector),
             "industry": _code("I", product[firm, 0] // 2),

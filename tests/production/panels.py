@@ -68,6 +68,8 @@ def firm_panel(logs, options, firm="id"):
     panel["output"], panel["revenue"] = logs[options.output], np.exp(logs[options.output])
     cost = options.flexible_cost or options.flexible_input
     panel["flexible_cost"] = np.exp(logs[cost]) if cost else np.nan
+    if options.wedges:
+        panel["cost_ratio"] = panel.flexible_cost / np.exp(logs.labor_cost)
     return arranged(panel.astype({"year": int}))
 
 

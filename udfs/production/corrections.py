@@ -83,12 +83,14 @@ class Corrections:
     def _years_matter(self, sample: pd.DataFrame, spec: Method, known: Floats) -> bool:
         """Whether years explain output given this year's inputs, or given last year's."""
         output, now = sample["output"].to_numpy(), self.now
-        if explains(self.years, output, known)[1] < _NEEDED:
+        variables = Variables(sample, spec.roles)
+        current = np.hstack([known, variables.matrix(spec.roles.named)])
+        if explains(self.years, output, current)[1] < _NEEDED:
             return True
         if not len(now):
             return False
         state = log_inputs(sample, spec.roles)[:, np.isin(spec.roles.inputs, spec.roles.state)]
-        named = Variables(sample, spec.roles).named_instruments(now, self.before)
+        named = variables.named_instruments(now, self.before)
         earlier = side_by_side(len(now), known[self.before], state[now], named)
         return explains(self.years[now], output[now], earlier)[1] < _NEEDED
 

@@ -19,7 +19,7 @@ from ..stats.panels import Lag
 from .control_function import Estimator
 from .corrections import Corrections
 from .gmm_search import DISTINCT, NOT_REJECTED, TIE, Optimum, Screen, identification, status_of
-from .regressors import Projection, Variables, codes, log_inputs, orthonormal, symmetric_inverse
+from .regressors import Projection, Variables, codes, log_inputs, orthonormal, symmetric_inverse, zero_if_missing
 from .specification import FirmLevel, SectorFit, vector
 
 _PERSISTENCES = np.linspace(-0.2, 1.0, 61)
@@ -111,10 +111,7 @@ def dynamic_panel(sample: pd.DataFrame, spec: FirmLevel, corrections: Correction
         return np.column_stack([lags[by + more].of(values)[now] for by, values in each])
 
     def basis(columns: Floats, known: Projection) -> Floats:
-        # A lag that a firm lacks is set to the mean, and so drops out of the moment.
-        columns = pd.DataFrame(columns)
-        filled = (columns - columns.mean()).fillna(0.0).to_numpy()
-        return orthonormal(filled, beyond=known.basis.T)
+        return orthonormal(zero_if_missing(columns), beyond=known.basis.T)
 
     def system(firm_effects: bool) -> tuple[_System, Codes]:
         """The moments, and a row of each of their firms."""

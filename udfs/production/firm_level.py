@@ -15,6 +15,8 @@ from ...schemas.statuses import (
     OK,
     TOO_FEW_FIRMS,
     TOO_FEW_OBSERVATIONS,
+    WEAKLY_IDENTIFIED,
+    gravest,
 )
 from ..shared.grouping import Codes, Floats
 from .control_function import Estimator, acf, first_stage, least_squares, two_stages, wooldridge
@@ -104,6 +106,12 @@ def _fit(sample: pd.DataFrame, spec: FirmLevel, fewest_firms: int) -> SectorFit:
                 and diagnostics["proxy_misfit"] > LARGE_MISFIT
             ):
                 found = found.judged(MISSPECIFIED)
+    if found.status == NOT_IDENTIFIED and spec.year_effects is None and corrections.years.size:
+        # Only what all firms share, such as the price of materials, may move the flexible input.
+        # That identifies f if no shock to productivity is shared too, which a few years cannot show.
+        plain = _fit(sample, replace(spec, year_effects=False), fewest_firms)
+        if plain.usable:
+            return plain.judged(gravest([plain.status, WEAKLY_IDENTIFIED]))
     return replace(found, diagnostics=diagnostics, left_out=[*left_out, *corrections.left_out])
 
 
@@ -178,8 +186,7 @@ def _beyond_productivity(sample: pd.DataFrame, spec: FirmLevel, corrections: Cor
 
 def _trusts_an_input(spec: FirmLevel) -> bool:
     """Whether the estimate needs an input to reveal productivity exactly."""
-    exact = spec.method in ("lp", "wooldridge") and spec.extended_moments
-    return exact and spec.roles.proxy in spec.roles.inputs
+    return spec.method in ("lp", "wooldridge") and spec.roles.proxy in spec.roles.inputs
 
 
 def _proxy_misfit(

@@ -47,6 +47,7 @@ UNSCALED = "unscaled_criterion"
 """A diagnostic that marks an estimate from the search's fallback."""
 
 _NEAR = 0.15  # how far from the spurious root a displaced one can lie
+_INFLATED = 2.0  # an optimum whose innovations have this many times the variance is no rival
 _ROOT = 1e-10  # a criterion below this solves the moments exactly
 _RUNAWAY = 100  # an elasticity beyond this is on its way to infinity
 NOT_REJECTED = 0.01  # the level of the test of overidentifying restrictions
@@ -290,7 +291,9 @@ def _choose(optima: list[Optimum], moments: Moments) -> list[Optimum]:
     best = min([lowest, *rivals], key=oddness)
     judged = [replace(best, verdict="chosen")]
     for each in (each for each in candidates if each is not best):
-        is_rival = _as_good(each, lowest, moments) and _disagree(each, best)
+        # The criterion is divided by that variance, so huge innovations alone can make it low.
+        close = oddness(each)[1] < _INFLATED * oddness(best)[1]
+        is_rival = close and _as_good(each, lowest, moments) and _disagree(each, best)
         judged.append(replace(each, verdict="rival" if is_rival else "worse"))
     return judged + optima[len(candidates) :]
 

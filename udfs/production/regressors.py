@@ -178,6 +178,12 @@ class Projection:
         return values - self.fitted(values, times)
 
 
+def zero_if_missing(instruments: Floats) -> Floats:
+    """Less their means. A lag that a firm lacks becomes zero, and so drops out of the moment."""
+    frame = pd.DataFrame(instruments)
+    return (frame - frame.mean()).fillna(0.0).to_numpy(float)
+
+
 def year_indicators(panel: pd.DataFrame) -> Floats:
     """One column for each year but the first."""
     year = panel["year"].to_numpy()

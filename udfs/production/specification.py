@@ -207,7 +207,8 @@ def specify(options: ProductionOptions) -> Method:
         options.min_firms,
         options.moments == "extended" if options.moments else not textbook,
         False if method == "ols" else options.exit_correction,
-        False if year_effects is None and textbook else year_effects,
+        # For dgkp, changes in tariffs over time are much of what identifies the function.
+        False if year_effects is None and (textbook or method == "dgkp") else year_effects,
     )
     if method != "dgkp":
         corrected = options.share_correction

@@ -148,6 +148,7 @@ SALES = _input(
     Column("buyer_id", "string", "The household or other buyer"),
     Column("store_id", "string", "The shop"),
     _DATE,
+    Column("module", "string", "A finer category within the product group"),
 )
 
 INPUT_TABLES = {

@@ -145,7 +145,7 @@ CENSORED = _status(
 MISSPECIFIED = _status(
     "misspecified",
     "The data reject the model's assumptions, by enough to matter",
-    "Try other instruments, a shorter `window`, or another method",
+    "Try other instruments or `controls`, a shorter `window`, or another method",
 )
 TOO_FEW_BUYERS = _status(
     "too_few_buyers",

@@ -114,7 +114,8 @@ def intervals(rows: Sequence[tuple[str, float, float, float]], label: str) -> st
     if not rows:
         return None
     bottom = 14 + 22 * len(rows)
-    left = 20 + 7 * min(max(len(row[0]) for row in rows), _LONGEST_LABEL)
+    # A capital is wider than the usual seven points of a character.
+    left = 20 + max(sum(9 if c.isupper() else 7 for c in row[0][:_LONGEST_LABEL]) for row in rows)
     x = _Axis.covering([0, *(end for row in rows for end in row[1:])], left, _WIDTH - 16)
     marks = [_line(x(tick), 4, x(tick), bottom, "grid" if tick else "zero") for tick in x.ticks]
     marks += _x_labels(x, bottom, label)

@@ -79,7 +79,7 @@ def release(
 
     With several `firm_columns`, such as sellers and buyers, each side must pass. Rows with a null
     key are in no cell. `summed` names the keys over which the report also shows totals; a key
-    that has the value `all` is one of those.
+    that has the value `all` is one of those. Without measures, nothing can be subtracted.
     """
     found = _aggregated(rows, keys, measures, rules, firm_columns)
     sides = [
@@ -92,7 +92,7 @@ def release(
     is_cell = found[list(keys)].notna().all(axis=1)
     passes = [all(cell.passes(rules) for cell in own) for own in zip(*sides, strict=True)]
     shown = is_cell & pd.Series(passes, dtype=bool)
-    summed = [key for key in keys if key in summed or found[key].eq(POOLED).any()]
+    summed = [key for key in keys if measures and (key in summed or found[key].eq(POOLED).any())]
     while more := [
         at for key in summed for at in _to_protect(found, shown, key, keys, sides, rules)
     ]:

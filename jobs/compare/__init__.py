@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Never
 
-from pyspark.sql import DataFrame
-
+from ...lake.pandas_inputs import Frame
 from ...schemas.jobs.compare import CompareOptions
 from ...schemas.options import DEFAULT
 from ..shared.context import Context
@@ -15,15 +14,18 @@ __all__ = ["CompareResult", "compare", "run"]
 
 def compare(
     *,
-    firm_accounts: DataFrame | None = None,
-    production_markups: DataFrame | None = None,
-    nested_ces_markups: DataFrame | None = None,
-    network_firms: DataFrame | None = None,
-    bundling_markups: DataFrame | None = None,
-    pricing_to_market_estimates: DataFrame | None = None,
+    firm_accounts: Frame | None = None,
+    production_markups: Frame | None = None,
+    nested_ces_markups: Frame | None = None,
+    network_firms: Frame | None = None,
+    bundling_markups: Frame | None = None,
+    pricing_to_market_estimates: Frame | None = None,
+    production_aggregates: Frame | None = None,
     preset: str = "recommended",
     seed: int = 0,
     accounting_costs: Sequence[str] = DEFAULT,
+    screen: float = DEFAULT,
+    trim: float = DEFAULT,
     **unknown: Never,
 ) -> CompareResult:
     """Gives one markup for each method, firm and year, their aggregates and rank correlations.
@@ -33,7 +35,7 @@ def compare(
         markup = Σ revenue_j / Σ (revenue_j / markup_j)
 
     That is the mean weighted by cost. Where some of a firm's markups have the status `ok`, the
-    others are left out; otherwise the firm has one of their statuses, and is in no aggregate. A
+    others are left out; otherwise the firm has their gravest status, and is in no aggregate. A
     correlation can have the statuses of `regression`. See docs/report.md.
 
     Args:
@@ -43,12 +45,15 @@ def compare(
         network_firms: The `firms` of `network`.
         bundling_markups: The `markups` of `bundling`.
         pricing_to_market_estimates: The `estimates` of `pricing_to_market`.
-        preset: `recommended` or `paper`, which are the same here.
+        production_aggregates: The `aggregates` of `production`, for the bands of its bootstrap.
+        preset: `recommended`, or `paper` for the trim of `production`'s paper and no screen.
         seed: Has no effect, since nothing is drawn.
         accounting_costs: The columns of `firm_accounts` that make up variable cost.
+        screen: How many times out of line an amount has to be to count as a gross error.
+        trim: The share cut from each tail of a method's markups in a sector.
 
     Returns:
-        `estimates`, `markups`, `aggregates` and `sample_flow`.
+        `estimates`, `markups`, `aggregates`, `decomposition` and `sample_flow`.
 
     Raises:
         MarkuplakeError: If no table is given, or one lacks a column.
@@ -72,7 +77,8 @@ def compare(
         "network_firms": network_firms,
         "bundling_markups": bundling_markups,
         "pricing_to_market_estimates": pricing_to_market_estimates,
+        "production_aggregates": production_aggregates,
     }
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    require_any(tables)
-    return run(tables, options, Context.of(next(iter(tables.values())).sparkSession, seed))
+    require_any([name for name, frame in given.items() if frame is not None])
+    tables, context = Context.with_tables(given, seed)
+    return run(tables, options, context)

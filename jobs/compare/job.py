@@ -1,6 +1,6 @@
 """The steps of `compare`: one markup a firm and year from each method, then their comparison."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame, Window
@@ -8,31 +8,37 @@ from pyspark.sql import functions as F
 
 from ...schemas.errors import InputError
 from ...schemas.estimates import POOLED, Estimate
-from ...schemas.jobs.compare import AGGREGATES, MARKUPS, CompareOptions
+from ...schemas.jobs.compare import AGGREGATES, DECOMPOSITION, MARKUPS, CompareOptions
 from ...schemas.statuses import OK
 from ...udfs.stats.regression import Regression
 from ..shared.context import Context
-from ..shared.frames import conform, divide, estimates_frame, percentiles
+from ..shared.frames import conform, divide, estimates_frame, gravest_status
 from ..shared.regression import regress
+from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow
+from .cells import aggregates, decomposition
 from .firm_markups import firm_markups
 
 
 @dataclass(frozen=True)
-class CompareResult:
+class CompareResult(Result):
     """The tables of `compare`.
 
     Attributes:
         estimates: Each method's cost-weighted markup, and the rank correlation of each two.
         markups: One markup for each method, firm and year.
-        aggregates: Level and dispersion by method, sector and year.
-        sample_flow: The rows that had no markup or no revenue.
+        aggregates: Level, dispersion and concentration by method, sector and year.
+        sample_flow: The rows that had no markup or no revenue, or are in no aggregate.
+        decomposition: The yearly change in the sales-weighted markup, within and between firms.
     """
+
+    job = "compare"
 
     estimates: DataFrame
     markups: DataFrame
     aggregates: DataFrame
     sample_flow: DataFrame
+    decomposition: DataFrame
 
 
 def run(
@@ -41,23 +47,24 @@ def run(
     require_any(tables)
     flow = SampleFlow("compare")
     context.progress("Taking each method's markups to firms and years")
-    markups = firm_markups(tables, options, flow, context)
-    reliable = markups.where(F.col("status") == OK)
+    firms = firm_markups(tables, options, flow, context)
+    markups = firms.where(F.col("markup").isNotNull())
 
     context.progress("Comparing the methods")
-    estimates = [*_levels(markups), *_rank_correlations(reliable, context)]
+    estimates = [*_levels(markups), *_rank_correlations(markups.where("counted"), context)]
     result = estimates_frame(context.spark, estimates)
     if "pricing_to_market_estimates" in tables:
         result = result.unionByName(_elasticity(tables["pricing_to_market_estimates"], result))
     return CompareResult(
         estimates=result,
         markups=conform(markups, MARKUPS),
-        aggregates=conform(_aggregates(reliable), AGGREGATES),
+        aggregates=conform(aggregates(firms, tables.get("production_aggregates")), AGGREGATES),
         sample_flow=flow.frame(context.spark),
+        decomposition=conform(decomposition(firms), DECOMPOSITION),
     )
 
 
-def require_any(tables: Mapping[str, DataFrame]) -> None:
+def require_any(tables: Collection[str]) -> None:
     if not tables:
         raise InputError(
             "There is nothing to compare. Run one of the methods first, or give firm_accounts."
@@ -66,14 +73,14 @@ def require_any(tables: Mapping[str, DataFrame]) -> None:
 
 def _levels(markups: DataFrame) -> Iterator[Estimate]:
     """Each method's cost-weighted markup over all years: total revenue over total marginal cost."""
-    revenue = F.when(F.col("status") == OK, F.col("revenue"))
+    revenue = F.when(F.col("counted"), F.col("revenue"))
     for row in (
         markups.groupBy("method")
         .agg(
             divide(F.sum(revenue), F.sum(revenue / F.col("markup"))).alias("level"),
             F.count("*").alias("n_obs"),
             F.count(revenue).alias("reliable"),
-            F.min("status").alias("reason"),
+            gravest_status().alias("reason"),
         )
         .collect()
     ):
@@ -134,18 +141,3 @@ def _elasticity(estimates: DataFrame, like: DataFrame) -> DataFrame:
     )
     names = {"model": F.lit("markup_elasticity"), "term": F.lit("pricing_to_market")}
     return headline.withColumns(names).select(like.columns)
-
-
-def _aggregates(markups: DataFrame) -> DataFrame:
-    revenue, markup = F.col("revenue"), F.col("markup")
-    sectors = F.explode(F.array_distinct(F.array(F.lit(POOLED), "sector")))
-    cells = markups.withColumn("sector", sectors).dropna(subset="sector")
-    quantiles = zip(("p10", "median", "p90"), percentiles(markup, [0.1, 0.5, 0.9]), strict=True)
-    return cells.groupBy("method", "sector", "year").agg(
-        F.count("*").alias("n_firms"),
-        F.sum(revenue).alias("revenue"),
-        (F.sum(revenue * markup) / F.sum(revenue)).alias("sales_weighted"),
-        (F.sum(revenue) / F.sum(revenue / markup)).alias("cost_weighted"),
-        *(quantile.alias(name) for name, quantile in quantiles),
-        F.stddev(F.log(markup)).alias("log_std_dev"),
-    )

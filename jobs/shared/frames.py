@@ -11,6 +11,7 @@ from ...lake.frames import conform, from_rows
 from ...schemas.errors import InputError, listing, suggest
 from ...schemas.estimates import Estimate, estimates_table
 from ...schemas.inputs import keys_of
+from ...schemas.statuses import STATUSES
 from ...schemas.table import Table, quote
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "estimates_frame",
     "finite",
     "from_rows",
+    "gravest_status",
     "max_by",
     "min_by",
     "null_if",
@@ -73,6 +75,14 @@ def _try_cast(name: str, kind: str) -> Column:
 def positive(value: Column) -> Column:
     """Whether the value is a finite number above zero."""
     return F.coalesce((value > 0) & (value < float("inf")), F.lit(False))
+
+
+def gravest_status(status: Column | str = "status") -> Column:
+    """In an aggregate, as `statuses.gravest`. Null if no row has a status."""
+    status = col(status) if isinstance(status, str) else status
+    # A word's place in this text follows its rank. One that is not there comes first.
+    rank = F.position(F.concat(F.lit(" "), status, F.lit(" ")), F.lit(f" {' '.join(STATUSES)} "))
+    return min_by(status, rank, where=status.isNotNull())
 
 
 def null_if(value: Column, blank: str | int) -> Column:

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from markuplake import MarkuplakeError, compare
+from tests.lakes import assert_same_rows
 
 RNG = np.random.default_rng(0)
 ACCOUNTS = pd.DataFrame(
@@ -88,3 +89,97 @@ def test_doubling_a_years_money_changes_no_accounting_markup(spark, markups):
 def test_nothing_to_compare():
     with pytest.raises(MarkuplakeError, match="nothing to compare"):
         compare()
+
+
+PARTS = ["within", "between", "cross", "entry", "exit"]
+# In 2001 the mean is 0.5 × 1 + 0.25 × 2 + 0.25 × 3 = 1.75. Then c leaves and d enters.
+BY_HAND = pd.DataFrame(
+    [
+        *[("a", 2001, 50, 1.0), ("b", 2001, 25, 2.0), ("c", 2001, 25, 3.0)],
+        *[("a", 2002, 80, 1.2), ("b", 2002, 100, 2.4), ("d", 2002, 20, 1.0)],
+        *[("e", 2003, 10, 1.5), ("e", 2005, 10, 1.6)],
+    ],
+    columns=[*KEYS, "revenue", "markup"],
+).assign(sector="food", status="ok")
+
+
+@pytest.mark.both
+def test_decomposition_concentration_and_bands_by_hand(spark):
+    bands = pd.DataFrame({"sector": ["food"], "year": 2002}).assign(
+        sales_weighted_low=1.0,
+        sales_weighted_high=1.21,
+        cost_weighted_low=1.0,
+        cost_weighted_high=1.0,
+    )
+    result = compare(production_markups=BY_HAND, production_aggregates=bands)
+    found = result.decomposition.where("sector = 'all'").toPandas().set_index("year").sort_index()
+    expected = [0.1 + 0.1, 0.075 + 0.0625, -0.02 + 0.1, -0.075, -0.3125]
+    assert list(found.loc[2002, ["change", *PARTS]]) == pytest.approx([0.03, *expected])
+    assert found["status"].to_dict() == {2002: "ok", 2003: "too_few_firms", 2005: "no_markups"}
+    cells = result.aggregates.where("sector = 'all'").toPandas().set_index("year")
+    assert cells.loc[2002, "hhi"] == pytest.approx(40**2 + 50**2 + 10**2)
+    band = cells.loc[2002, ["sales_weighted_low", "sales_weighted_high"]]
+    assert list(band) == pytest.approx([1.78 / 1.1, 1.78 * 1.1])
+    assert np.isnan(cells.loc[2001, "sales_weighted_low"])
+
+
+def _panel(seed, firms=120):
+    """Accounts with entry, exit, gaps and changes of sector."""
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({"firm_id": np.repeat(np.arange(firms), 4), "year": [*range(4)] * firms})
+    size = np.repeat(rng.lognormal(5, 1, firms), 4) * rng.lognormal(0, 0.1, len(rows))
+    return rows.assign(
+        sector=np.where((rows["firm_id"] % 2 == 0) ^ (rng.random(len(rows)) < 0.05), "a", "b"),
+        sales=size * rng.uniform(1, 1.6, len(rows)),
+        labor_cost=0.1 * size,
+        materials=0.9 * size,
+    ).sample(frac=0.8, random_state=seed)
+
+
+@pytest.mark.parametrize(("seed", "trim"), [(0, 0.0), (1, 0.05)])
+def test_the_parts_sum_to_the_change_in_the_aggregate(spark, seed, trim):
+    rows = _panel(seed)
+    result = compare(firm_accounts=rows, trim=trim)
+    cells, parts = (
+        frame.toPandas().set_index(["sector", "year"]).sort_index()
+        for frame in (result.aggregates, result.decomposition)
+    )
+    changes = cells.groupby("sector")["sales_weighted"].diff().dropna()
+    np.testing.assert_allclose(parts["change"], changes, atol=1e-12)
+    np.testing.assert_allclose(parts[PARTS].sum(axis=1), changes, atol=1e-12)
+    sales = rows.query("year == 2")["sales"]
+    assert cells.loc[("all", 2), "top_10_share"] == pytest.approx(
+        sales.nlargest(10).sum() / sales.sum()
+    )
+    assert (cells.loc[("all", 2), "n_firms"] < len(sales)) == (trim > 0)
+
+
+def test_a_mistyped_row_is_listed_and_moves_no_aggregate(spark):
+    rows = _panel(2).reset_index(drop=True)
+    money = ["sales", "labor_cost", "materials"]
+    slips = {0: ("sales", 1000), 1: ("materials", 0.01), 2: ("labor_cost", 100), 3: (money, 1000)}
+    wrong = rows.copy()
+    for at, (columns, factor) in slips.items():
+        wrong.loc[at, columns] *= factor
+    result = compare(firm_accounts=wrong)
+    listed = result.markups.where("status = 'gross_error'").select(*KEYS).collect()
+    assert sorted((int(firm), year) for firm, year in listed) == sorted(
+        map(tuple, rows.loc[list(slips), KEYS].to_numpy())
+    )
+    shares = ("hhi", "top_10_share")
+    without, right = (compare(firm_accounts=r).aggregates for r in (rows.drop(list(slips)), rows))
+    assert_same_rows(result.aggregates.drop(*shares), without.drop(*shares))
+    found, expected = (
+        each.select("sector", "year", *shares) for each in (result.aggregates, right)
+    )
+    assert_same_rows(found, expected, 0.01, near_zero=0)
+
+
+def test_concentration_of_the_colombian_plants(spark, reference_data):
+    plants = pd.read_csv(reference_data / "colombia_plants" / "colombian.csv")
+    accounts = pd.DataFrame({"firm_id": plants["id"], "year": 1900 + plants["year"]}).assign(
+        sales=np.exp(plants["RGO"]), materials=np.exp(plants["RI"])
+    )
+    found = compare(firm_accounts=accounts, accounting_costs=["materials"]).aggregates
+    hhi = dict(map(tuple, found.select("year", "hhi").collect()))
+    assert [hhi[1981], hhi[1991]] == pytest.approx([85.8, 133.4], abs=0.05)

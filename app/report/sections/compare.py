@@ -6,9 +6,10 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from markuplake.lake.columns import divide
 from markuplake.report import charts
 from markuplake.report.content import Figure, Grid, Section
-from markuplake.report.disclosure import Released
+from markuplake.report.disclosure import Released, percentile
 from markuplake.report.estimates import Estimates
 from markuplake.report.levels import measures, reliable
 from markuplake.report.source import Source
@@ -23,12 +24,11 @@ _ABOUT = (
 
 def section(source: Source) -> Section:
     markups = reliable(source.table("markups"), "revenue")
-    spread = {
-        "90th over 10th percentile": F.percentile("markup", 0.9) / F.percentile("markup", 0.1)
-    }
+    top, bottom = (percentile(F.col("markup"), p, source.rules) for p in (0.9, 0.1))
+    spread = {"90th over 10th percentile": divide(top, bottom)}
     methods = source.release(markups, ["method"], measures() | spread)
-    yearly = source.release(markups, ["method", "year"], measures())
-    sectors = source.release(markups, ["method", "sector"], measures() | spread)
+    yearly = source.release(markups, ["method", "year"], measures(), summed=["year"])
+    sectors = source.release(markups, ["method", "sector"], measures() | spread, summed=["sector"])
     series = {
         method: list(zip(cells["year"], cells["Cost-weighted"], strict=True))
         for method, cells in yearly.cells.groupby("method")

@@ -1,21 +1,33 @@
-"""The paper's output elasticities, markups, Figures 1 and 2, and trade-reform regressions."""
+"""The aggregate markup, then the paper's elasticities, markups, Figures 1 and 2 and reforms."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from markuplake.lake.columns import divide
-from markuplake.report import charts
 from markuplake.report.content import Figure, Grid, Section
 from markuplake.report.estimates import Estimates
-from markuplake.report.levels import Levels, measures, reliable
+from markuplake.report.levels import Levels, reliable
+from markuplake.report.sections.aggregate_markup import AggregateMarkup
 from markuplake.report.source import Source
+from markuplake.schemas.statuses import OK
 
 _ABOUT = (
     "A markup is the output elasticity of a flexible input over that input's share of revenue. "
     "With prices, it also gives marginal cost for each product. After De Loecker, Goldberg, "
     "Khandelwal and Pavcnik."
+)
+_FROM_REVENUE = (
+    "These markups come from revenue, not quantities, so trust their changes over time and their "
+    "differences between the firms of a sector, and not their level."
+)
+_WHY = (
+    "Without prices, the elasticity is that of revenue, which falls with the markup and so pulls "
+    "the level towards one (Bond, Hashemi, Kaplan and Zoch). Changes and differences come from "
+    "inputs' shares of revenue, and are informative (De Ridder, Grassi and Morzenti), unless "
+    "technology changes in a way that the production function misses."
 )
 
 
@@ -33,30 +45,53 @@ def section(source: Source) -> Section:
         else "output_elasticities"
     )
     columns = {term: (model, term) for term in estimates.of(model).rows["term"]}
+    aggregate = AggregateMarkup.of(source, markups)
     blocks: list[Grid | Figure] = [
+        *aggregate.blocks(),
         estimates.by_sample("elasticities", "Mean output elasticities", columns, heading="Sector"),
         levels.grid("Markups by sector", "Sector"),
         source.histogram("Markups", markups, F.col("markup"), "Markup"),
-        _over_time(source, markups),
         *_within_products(source, markups),
     ]
     tariffs = estimates.of("tariffs_price", "tariffs_marginal_cost", "tariffs_markup")
     blocks += tariffs.by_term(
         "tariffs",
         "Prices, costs and markups on tariffs",
-        "In logs; overall_impact is in log points.",
+        "In logs; overall_impact is in percent.",
     )
     passing = estimates.where(estimates.rows["model"].str.startswith("pass_through"))
     blocks += passing.by_term("pass_through", "Pass-through of marginal cost to price", folded=True)
+    if len(estimates.of("raval_test").rows):
+        tests = {term: ("raval_test", term) for term in ("log_gap", "gap_trend", "correlation")}
+        note = (
+            "Labour and materials should give one markup: no gap, no trend, a correlation of one."
+        )
+        title = "Do two inputs give the same markup?"
+        blocks.append(
+            replace(estimates.by_sample("raval", title, tests, note, "Sector"), folded=True)
+        )
     blocks += [source.statuses(rows, "Observations"), estimates.listed()]
-    return Section("Production", _ABOUT, [levels.sentence(), *_reform(estimates)], blocks)
+
+    findings = [*aggregate.findings(), levels.sentence(), *_left_out(rows), *_reform(estimates)]
+    if _is_from_revenue(source, rows):
+        return Section("Production", f"{_ABOUT} {_WHY}", [*findings, _FROM_REVENUE], blocks)
+    return Section("Production", _ABOUT, findings, blocks)
 
 
-def _over_time(source: Source, markups: DataFrame) -> Figure:
-    found = source.release(markups, ["year"], measures())
-    cells = found.cells.dropna()
-    series = {name: list(zip(cells["year"], cells[name], strict=True)) for name in measures()}
-    return Figure("Markups over time", charts.lines(series, "Year", "Markup"), "", found.withheld)
+def _is_from_revenue(source: Source, rows: DataFrame) -> bool:
+    if "output" not in rows.columns:  # which release 0.1 did not write
+        return source.options["method"] != "dgkp"
+    return not rows.where("output = 'revenue' AND markup IS NOT NULL").isEmpty()
+
+
+def _left_out(rows: DataFrame) -> Iterator[str]:
+    counts = rows.agg(F.count("*"), F.count(F.when(F.col("status") != OK, 1))).collect()
+    total, doubtful = counts[0]
+    if 0 < doubtful < total:
+        yield (
+            f"These figures leave out {doubtful:,} of {total:,} observations, whose status is "
+            "not ok."
+        )
 
 
 def _within_products(source: Source, markups: DataFrame) -> Iterator[Figure]:
@@ -92,6 +127,6 @@ def _reform(estimates: Estimates) -> Iterator[str]:
     if all(len(impact) for impact in found):
         price, cost, markup = (impact.iloc[0] for impact in found)
         yield (
-            f"The period's changes in tariffs go with changes of {price:+.0f} log points in "
-            f"prices, {cost:+.0f} in marginal costs and {markup:+.0f} in markups."
+            f"The period's changes in tariffs go with changes of {price:+.0f}% in "
+            f"prices, {cost:+.0f}% in marginal costs and {markup:+.0f}% in markups."
         )

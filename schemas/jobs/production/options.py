@@ -34,7 +34,7 @@ _USED_BY = {
 # Values that ask nothing of a method, or that were the default once and so stand in users' configs.
 _HARMLESS = {"exit_correction": False, "year_effects": False, "window": 0, "moments": "extended"}
 _INVESTMENT = re.compile(r"invest|cape?x|(^|_)inv($|_)", re.IGNORECASE)
-_SCREEN = 20.0  # leaves a fifth of a hundredfold error for the firm's true change
+SCREEN = 20.0  # leaves a fifth of a hundredfold error for the firm's true change
 
 
 class ProductionOptions(JobOptions):
@@ -182,7 +182,7 @@ class ProductionOptions(JobOptions):
 
     @property
     def screen_factor(self) -> float:
-        return (0.0 if self.is_textbook else _SCREEN) if self.screen is None else self.screen
+        return (0.0 if self.is_textbook else SCREEN) if self.screen is None else self.screen
 
     @property
     def output_is_quantity(self) -> bool:

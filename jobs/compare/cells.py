@@ -49,19 +49,19 @@ def aggregates(firms: DataFrame, production_aggregates: DataFrame | None) -> Dat
 def _sellers(firms: DataFrame) -> DataFrame:
     """A firm's sales count towards concentration whether or not it has a markup.
 
-    In a row with a gross error they may be the error. Where they are unlike those of the firm's
-    last sound year, or else its next, those stand in, since leaving a large firm out would move the index too.
+    In a row with a gross error they may be the error. Where they are far from those of the firm's
+    nearest sound year, those stand in, since leaving a large firm out would move the index too.
     """
     sales, is_sound = F.col("sales"), F.col("status") != GROSS_ERROR
     own = Window.partitionBy("method", "firm_id")
-    usual = F.coalesce(
-        *(
-            F.last(F.when(is_sound, sales), ignorenulls=True).over(own.orderBy(years))
-            for years in (F.asc("year"), F.desc("year"))
-        )
+    before, after = (
+        F.last(F.when(is_sound, sales), ignorenulls=True).over(own.orderBy(years))
+        for years in (F.asc("year"), F.desc("year"))
     )
-    is_like = sales.between(usual / _UNLIKE, usual * _UNLIKE)
-    revenue = F.when(is_sound | is_like, sales).otherwise(usual)
+    usual = F.coalesce(before, after)
+    # A firm's first or last year may truly be tiny, as it can last a few days.
+    least = F.coalesce(F.when(before.isNotNull(), after), F.lit(0.0)) / _UNLIKE
+    revenue = F.when(is_sound | sales.between(least, usual * _UNLIKE), sales).otherwise(usual)
     return firms.withColumn("revenue", revenue).dropna(subset="revenue")
 
 

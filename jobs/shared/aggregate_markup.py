@@ -107,7 +107,7 @@ def margins(rows: DataFrame, aggregates: DataFrame) -> DataFrame:
 
 
 def in_squares(margin: Column, weight: Column) -> Column:
-    """In an aggregate: the margin of a weighted mean of independent parts, if nearly all have one."""
+    """In an aggregate: the margin of a weighted mean of independent parts, if most have one."""
     known = F.sum(F.when(margin.isNotNull(), weight))
     combined = divide(F.sqrt(F.sum(F.pow(weight * margin, 2))), known)
     return F.when(known >= _WITH_BAND * F.sum(weight), combined)

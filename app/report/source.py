@@ -18,11 +18,9 @@ from markuplake.report import charts
 from markuplake.report.content import Figure, Grid
 from markuplake.report.disclosure import Released, Rules, release
 from markuplake.report.estimates import Estimates
-from markuplake.report.output_check import for_checker
+from markuplake.report.output_check import FAMILY, for_checker
 from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.statuses import STATUSES
-
-_FAMILY = "family"  # of samples, which together make up all rows
 
 
 @dataclass(frozen=True)
@@ -53,20 +51,18 @@ class Source:
         summed: Collection[str] = (),
     ) -> Released:
         found = release(rows, keys, measures or {}, self.rules, firms, summed)
-        self.checks.append(for_checker(found, [key for key in keys if key != _FAMILY]))
+        self.checks.append(for_checker(found, [key for key in keys if key != FAMILY]))
         return found
 
     def samples(self, rows: DataFrame, *groups: Column, **measures: Column) -> Released:
         """A cell, under the key `sample`, for all rows and for each value of each group."""
         names = [F.lit(POOLED), *(group.cast("string") for group in groups)]
-        named = (
-            F.struct(F.lit(at).alias(_FAMILY), n.alias("sample")) for at, n in enumerate(names)
-        )
+        named = (F.struct(F.lit(at).alias(FAMILY), n.alias("sample")) for at, n in enumerate(names))
         rows = rows.withColumn("_own", F.explode(F.array(*named)))
-        rows = rows.withColumns({name: F.col("_own")[name] for name in (_FAMILY, "sample")})
-        rows = rows.where((F.col(_FAMILY) == 0) | ~F.col("sample").eqNullSafe(POOLED))
-        found = self.release(rows, [_FAMILY, "sample"], measures)
-        cells = found.cells.drop(columns=_FAMILY).drop_duplicates("sample")
+        rows = rows.withColumns({name: F.col("_own")[name] for name in (FAMILY, "sample")})
+        rows = rows.where((F.col(FAMILY) == 0) | ~F.col("sample").eqNullSafe(POOLED))
+        found = self.release(rows, [FAMILY, "sample"], measures)
+        cells = found.cells.drop(columns=FAMILY).drop_duplicates("sample")
         return replace(found, cells=cells.sort_values("sample", ignore_index=True))
 
     def estimates(self, passed: Collection[str], pooled: Collection[str] = ()) -> Estimates:

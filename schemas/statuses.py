@@ -154,7 +154,7 @@ TOO_FEW_BUYERS = _status(
 )
 CHANGE_OF_MIX = _status(
     "change_of_mix",
-    "The price moves mostly because the mix of what is sold does",
+    "Much of the price's movement is a change in the mix of what is sold",
     "Use narrower goods",
 )
 AT_BOUND = _status(

@@ -46,6 +46,12 @@ class Result:
     job: ClassVar[str]
     estimates: DataFrame
 
+    def __post_init__(self) -> None:
+        # Some results have a table named `summary`. It stays a DataFrame, and can be called too.
+        if (table := vars(self).get("summary")) is not None:
+            calls = {"__call__": lambda _: Result.summary(self)}
+            table.__class__ = type(type(table).__name__, (type(table),), calls)
+
     def summary(self) -> pd.DataFrame:
         """The headline estimates with their 95% intervals and statuses, as a pandas DataFrame."""
         spec = job_specs()[self.job]

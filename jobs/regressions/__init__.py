@@ -28,6 +28,7 @@ def regression(
     trim: float = DEFAULT,
     trim_on: str | Sequence[str] = DEFAULT,
     drop_singletons: bool = DEFAULT,
+    panel: str | Sequence[str] = DEFAULT,
     **unknown: Never,
 ) -> RegressionsResult:
     """Fits OLS or 2SLS with any number of fixed effects.
@@ -36,13 +37,15 @@ def regression(
 
     The effects are removed from every variable, which leaves β as it is (Frisch, Waugh and Lovell).
     A term's status is `ok`, `weak_instrument`, `not_identified`, `too_few_rows`,
-    `too_few_clusters` or `not_converged`. docs/regression.md has the formulas of the errors.
+    `too_few_clusters`, `not_converged` or `numerical_failure`. docs/regression.md has the syntax
+    of formulas, and the errors.
 
     Args:
         data: Any rows. Those with a missing value in the model are left out, and counted.
         formula: As in `y ~ x + log(z) | firm_id^product + year | price ~ cost`: regressors, then
-            fixed effects, then endogenous terms and their instruments.
-        where: A SQL condition that rows must meet.
+            fixed effects, then endogenous terms and their instruments. Terms may be categories
+            such as `i(year, treated, ref=2010)`, expressions such as `I(x - z)`, and lags.
+        where: A SQL condition that rows must meet. It may read only its own row.
         by: Columns whose values each get a regression.
         errors: `robust`, the default, or `iid`. `cluster` overrides it.
         cluster: One or two columns, or interactions such as `country^year`.
@@ -50,6 +53,8 @@ def regression(
         trim: The share of rows cut at each end; none by default.
         trim_on: The terms to trim on; the outcome by default.
         drop_singletons: Whether to drop rows that a fixed effect fits exactly; true by default.
+        panel: The columns of the unit and then the period, such as `["firm_id", "year"]`, for
+            `l(x, 1)`, `f(x, 1)` and `d(x)`. They go by the calendar, and are taken before `where`.
 
     Returns:
         `estimates` and `sample_flow`.

@@ -1,22 +1,20 @@
 """Runs the shared regression for formulas that users write."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import reduce
-from operator import and_
+from dataclasses import dataclass, replace
 
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from ...lake.store.query import sql_mistake
-from ...schemas.errors import ConfigError, EmptySampleError
+from ...schemas.errors import ConfigError, EmptySampleError, InputError
 from ...schemas.estimates import POOLED, Estimate
-from ...schemas.jobs.regressions import RegressionOptions, RegressionsOptions
+from ...schemas.jobs.regressions import N_FIRMS, RegressionOptions, RegressionsOptions
 from ...udfs.stats.regression import Regression
-from ..shared.context import Context
-from ..shared.frames import col, estimates_frame, require_columns, text
-from ..shared.regression import regress
+from ..shared.context import Context, log
+from ..shared.frames import col, estimates_frame, number, require_columns, text
+from ..shared.regression import as_id, regress
 from ..shared.sample_flow import SampleFlow, Size, sizes
 
 
@@ -51,47 +49,79 @@ def fit_model(
     flow: SampleFlow,
     context: Context,
 ) -> list[Estimate]:
-    settings = model.model_dump(exclude={"table", "where", "by"})
-    parsed = Regression.parse(**settings)
-    require_columns(frame, table, [*parsed.columns, *model.by])
+    regression = Regression.parse(**model.model_dump(exclude={"table", "where", "by"}))
+    require_columns(frame, table, [*regression.columns, *model.by, *model.panel])
     condition = F.expr(model.where or "true")
-    complete = reduce(and_, (col(column).isNotNull() for column in parsed.columns))
     try:
-        counted = sizes(frame, [condition, complete])
-        frame = frame.where(condition)
+        counted = sizes(frame, [condition])
     except PySparkException as error:
         if not (cause := sql_mistake(error, frame.columns)):
             raise
         raise ConfigError(f"The condition `where` of {name} cannot be used: {cause}") from None
     flow.record_each(table, [f"{name}: {model.where or 'all rows'}"], counted)
     offered = flow.size(table).rows
-    fits = regress(frame, parsed, context, _sample(frame, model.by) if model.by else None)
+
+    regression = _with_text_as_categories(regression, frame.where(condition), name)
+    samples = _sample(frame, model.by)
+    if regression.panel:  # lags are taken before `where`
+        samples = F.when(condition, samples)
+    else:
+        frame = frame.where(condition)
+    frame, regression = _with_firms(frame, regression)
+    fits = regress(frame, regression, context, samples)
+
     used = sum(fit.n_obs for fit in fits.values())
     if not used:
         raise EmptySampleError(
             f"The sample of {name} is empty: of {offered:,} rows of {table} that meet `where`, "
-            "none has a number for every term. Check the condition, and any term in logs."
+            "none has a number for every term. Check the condition, and any term in logs or lags."
         )
     flow.record(table, f"{name}: complete and not trimmed", Size(offered), Size(used))
-    for sample, firms in _count_firms(frame.where(complete), model.by, counted[-1]).items():
-        if sample in fits:
-            fits[sample] = fits[sample].with_diagnostics(n_firms=firms)
+    if regression.firms:  # a term's own count takes the place of this, if any row identifies it
+        fits = {sample: fit.with_diagnostics(**{N_FIRMS: 0}) for sample, fit in fits.items()}
     return [row for sample, fit in fits.items() for row in fit.estimates(name, sample)]
 
 
-def _count_firms(complete: DataFrame, by: list[str], size: Size) -> dict[str, int]:
-    """The firms that have every column in each sample, for disclosure control."""
-    if size.firms is not None and not by:
-        return {POOLED: size.firms}
-    ids = [name for name in ("firm_id", "seller_id", "buyer_id") if name in complete.columns]
-    if not ids:
-        return {}
-    counts = complete.groupBy(_sample(complete, by) if by else F.lit(POOLED)).agg(
-        F.count_distinct(ids[0])
-    )
-    return {row[0]: row[1] for row in counts.collect()}
+def _with_text_as_categories(regression: Regression, rows: DataFrame, name: str) -> Regression:
+    """A column of text is a category, unless at least half of its distinct values are numbers."""
+    types = dict(rows.dtypes)
+    words = [column for column in regression.formula.numbers if types[column] == "date"]
+    for column in (column for column in regression.formula.numbers if types[column] == "string"):
+        values = rows.select(col(column)).distinct()
+        given, numbers = values.agg(F.count(col(column)), F.count(number(column))).collect()[0]
+        if numbers < given / 2:
+            words.append(column)
+        elif numbers < given:
+            log.warning(
+                f"In {name}, {column} is read as a number, and rows where it is other text are "
+                f"left out. If it is a category, write i({column})."
+            )
+    trimmed = (term.with_text(words) for term in regression.trim_on)
+    formula = regression.formula.with_text(words)
+    wrong = [column for column in words if column in formula.numbers]
+    wrong += [str(category) for term in trimmed for category in term.categories]
+    if wrong:
+        raise InputError(
+            f"{name} needs {wrong[0]} as a number, but it holds text. Text can be a regressor by "
+            f"itself, a fixed effect, or compared, as in I({wrong[0]} == 'a')."
+        )
+    return replace(regression, formula=formula)
+
+
+def _with_firms(frame: DataFrame, regression: Regression) -> tuple[DataFrame, Regression]:
+    """Says whose firms to count, for disclosure control."""
+    firms = [name for name in ("firm_id", "seller_id", "buyer_id") if name in frame.columns]
+    if firms == ["firm_id", "buyer_id"]:
+        # Beside a firm the buyer is optional, and a firm's unnamed buyers count as one.
+        buyer = F.coalesce(*(col(name).cast("string") for name in reversed(firms)))
+        frame, firms = frame.withColumn("_buyer", buyer), ["firm_id", "_buyer"]
+    return frame, replace(regression, firms=tuple(firms))
 
 
 def _sample(frame: DataFrame, by: list[str]) -> Column:
-    parts = [(F.lit(f"{', ' if i else ''}{n}="), text(frame, n)) for i, n in enumerate(by)]
-    return F.concat(*(part for pair in parts for part in pair))
+    """Such as `sector=10, year=2005`; null if one of them is missing."""
+    parts = []
+    for index, name in enumerate(by):
+        given = as_id(name, dict(frame.dtypes)).isNotNull()
+        parts += [F.lit(f"{', ' if index else ''}{name}="), F.when(given, text(frame, name))]
+    return F.concat(*parts) if by else F.lit(POOLED)

@@ -7,7 +7,8 @@ which the driver solves. The statistics are in `udfs.stats.regression`.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from operator import and_, mul
+from math import prod
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,17 @@ from pyspark.sql.types import ArrayType
 
 from ...schemas.errors import InputError, LimitError, listing, suggest
 from ...schemas.estimates import POOLED
-from ...schemas.formula import Term
 from ...schemas.statuses import TOO_FEW_ROWS
 from ...udfs.shared.blocks import ROWS
 from ...udfs.shared.grouping import Ints
 from ...udfs.stats.regression import Fit, Meat, Regression, absorb, stream
-from ...udfs.stats.regression.regress import Absorbers, Solutions, fit_samples
+from ...udfs.stats.regression.design import Design, check_references
+from ...udfs.stats.regression.evaluate import Labels, split_panel
+from ...udfs.stats.regression.firms import UNKNOWN
+from ...udfs.stats.regression.regress import Absorbers, Residuals, Solutions, fit_samples
 from .blocks import Blocks
 from .context import Context
-from .frames import col, finite, number
+from .frames import col, number
 from .quantiles import block_quantiles
 
 IN_ONE_TASK = 500_000
@@ -35,6 +38,9 @@ SHUFFLE_ABOVE_LEVELS = 1_000
 MAX_LEVELS_OF_ALL_SAMPLES = 2_000_000
 """The driver holds all samples' levels, and sends them to every task."""
 
+_SUMS_IN_A_ROW = 40  # which makes a block of them 240 MB at most
+_PLAIN_TYPES = ("string", "boolean", "tinyint", "smallint", "int", "bigint", "float", "double")
+
 
 def regress(
     frame: DataFrame, regression: Regression, context: Context, samples: Column | None = None
@@ -43,7 +49,8 @@ def regress(
 
     `samples` gives each row's sample, or an array of all the samples that it is in; a null is in
     none. Without it there is one sample, `all`. Rows with a missing value are left out and counted
-    in the diagnostic `rows_missing`.
+    in the diagnostic `rows_missing`. Lags also come from rows that are in no sample, and with lags
+    a row can be in only one.
     """
     if missing := [name for name in regression.columns if name not in frame.columns]:
         raise InputError(
@@ -51,7 +58,12 @@ def regress(
             f"lack. {suggest(missing[0], frame.columns)}"
         )
     narrow = _narrow(frame, regression, samples)
-    blocks = context.group(narrow).cache(stream.complete_rows, ROWS)
+    if regression.panel:
+        units = [f"p{i}" for i, _ in enumerate(split_panel(regression.panel)[0])]
+        rows = context.group(narrow, units or [F.lit(0)], what="One unit of the panel")
+    else:
+        rows = context.group(narrow.dropna(subset="sample"))
+    blocks = rows.cache(partial(stream.evaluated, regression=regression), ROWS)
     return regress_blocks(blocks, regression, [POOLED] if samples is None else [])
 
 
@@ -63,15 +75,20 @@ def regress_blocks(
     offered |= {name: rows for (kind, name), rows in blocks.sums.items() if kind == stream.OFFERED}
     usable = {name: totals.rows for name, totals in _totals(blocks).items()}
     blocks = replace(blocks, rows=sum(usable.values()))
-    fit_whole = partial(stream.fit_whole, regression=regression)
+    formula = regression.formula
+    labels = [blocks.sums.get((stream.LABELS, i), Labels()) for i in range(len(formula.categories))]
+    check_references(formula, labels)
+    levels = dict(zip(formula.categories, map(len, labels), strict=True))
+    variables = sum(prod(levels[each.of] for each in term.categories) for term in formula.terms)
+    fit_whole = partial(stream.fit_whole, regression=regression, labels=labels)
     if not usable:
         fits = {}
+    elif max(usable.values()) > min(IN_ONE_TASK, absorb.MAX_VALUES // variables):
+        fits = _fit_distributed(blocks, regression, labels)
     elif blocks.rows <= IN_ONE_TASK:
         fits = blocks.together().reduce(fit_whole)
-    elif max(usable.values()) <= IN_ONE_TASK:
-        fits = blocks.regroup(stream.by_sample, rows=blocks.rows).reduce(fit_whole)
     else:
-        fits = _fit_distributed(blocks, regression)
+        fits = blocks.regroup(stream.by_sample, rows=blocks.rows).reduce(fit_whole)
     empty = Fit.failed(regression.equation.terms, TOO_FEW_ROWS, 0)
     return {
         name: fits.get(name, empty).with_diagnostics(rows_missing=given - usable.get(name, 0))
@@ -98,7 +115,9 @@ def sum_meats(
     return meats
 
 
-def _fit_distributed(blocks: Blocks, regression: Regression) -> dict[str, Fit]:
+def _fit_distributed(
+    blocks: Blocks, regression: Regression, labels: Sequence[Labels]
+) -> dict[str, Fit]:
     untrimmed = _totals(blocks)
     if regression.trim:
         blocks = _trimmed(blocks, regression)
@@ -110,32 +129,46 @@ def _fit_distributed(blocks: Blocks, regression: Regression) -> dict[str, Fit]:
     sizes = [max((s.levels.count(i) for s in samples.values()), default=0) for i in effects]
     main = int(np.argmax(sizes)) if max(sizes, default=0) > SHUFFLE_ABOVE_LEVELS else None
     levels = _levels(blocks, [i for i in effects if i != main], samples)
-    absorbers = {
-        name: absorb.Absorber(
-            main, levels[name], regression.shift(s.sums / s.rows), regression.drop_singletons
-        )
-        for name, s in samples.items()
-    }
+    absorbers = {}
+    for name, sample in samples.items():
+        present = list(map(Labels.among, labels, sample.categories.keys))
+        design = Design.of(regression.formula, sample.sums / sample.rows, present)
+        absorbers[name] = absorb.Absorber(main, levels[name], design, regression.drop_singletons)
     if main is not None:
         by_main, what = partial(stream.by_effect, effect=main), "One level of a fixed effect"
         shuffled = blocks.regroup(by_main, rows=sum(n_obs.values()), what=what)
         blocks = shuffled.cache(stream.contiguous, ROWS)
 
     def sum_equations(absorbers: Absorbers) -> dict[str, absorb.NormalEquations]:
-        kernel = partial(stream.normal_equations, regression=regression, absorbers=absorbers)
-        return blocks.reduce(kernel)
+        return blocks.reduce(partial(stream.normal_equations, absorbers=absorbers))
 
-    def meats(absorbers: Absorbers, solutions: Solutions) -> dict[str, list[Meat]]:
-        withins = partial(stream.withins, regression=regression, absorbers=absorbers)
-        return sum_meats(blocks, withins, solutions, regression.errors == "cluster")
-
-    fits = fit_samples(regression, absorbers, n_obs, sum_equations, meats)
+    sum_residuals = partial(_sum_residuals, blocks, regression)
+    fits = fit_samples(regression, absorbers, n_obs, sum_equations, sum_residuals)
     if not regression.trim:
         return fits
     return {
         name: fit.with_diagnostics(rows_trimmed=untrimmed[name].rows - n_obs[name])
         for name, fit in fits.items()
     }
+
+
+def _sum_residuals(
+    blocks: Blocks, regression: Regression, absorbers: Absorbers, solutions: Solutions
+) -> Residuals:
+    kernel = partial(stream.residual_sums, regression=regression, absorbers=absorbers)
+    kept = blocks.cache(partial(kernel, solutions=solutions), ROWS)
+    totals = kept.sums
+    if regression.cluster or regression.firms:
+        # A cluster or a firm may span blocks, so its partial sums are brought together. Where they
+        # are many, they count as several rows.
+        sums = stream.sums_of_a_unit(solutions)[bool(regression.firms)]
+        rows = blocks.rows * max(1, sums // _SUMS_IN_A_ROW)
+        totals = totals | kept.regroup(iter, rows=rows).reduce(stream.unit_totals)
+    names = list(solutions)
+    found: dict[str, tuple[list[Any], list[Any]]] = {name: ([], []) for name in names}
+    for kind, sample, way in sorted(totals):
+        found[names[sample]][kind == stream.FIRMS].append(totals[kind, sample, way])
+    return found
 
 
 def _totals(blocks: Blocks) -> dict[str, stream.Totals]:
@@ -171,32 +204,37 @@ def _levels(
 
 
 def _narrow(frame: DataFrame, regression: Regression, samples: Column | None) -> DataFrame:
-    """The columns that the kernels read, null where a row cannot be used."""
-    formula = regression.formula
-    sample = F.lit(POOLED) if samples is None else samples
-    columns = [
-        *(_evaluate(term).alias(f"v{i}") for i, term in enumerate(formula.terms)),
-        *(_key(names).alias(f"e{i}") for i, names in enumerate(formula.fixed_effects)),
-        *(_key(names).alias(f"c{i}") for i, names in enumerate(regression.cluster)),
-    ]
+    """The columns that `stream.evaluated` reads, null where a row cannot be used."""
+    formula, types = regression.formula, dict(frame.dtypes)
+
+    def label(name: str) -> Column:
+        return as_id(name, types) if types[name] in _PLAIN_TYPES else col(name).cast("string")
+
+    def key(names: Sequence[str]) -> Column:
+        """A 64-bit key for the combination of these columns; null if any of them is."""
+        parts = [as_id(name, types) for name in names]
+        return F.when(reduce(and_, (part.isNotNull() for part in parts)), F.xxhash64(*parts))
+
+    by_prefix = {
+        "n": map(number, formula.numbers),
+        "t": map(label, formula.labels),
+        "p": map(label, regression.panel),
+        "e": map(key, formula.fixed_effects),
+        "c": map(key, regression.cluster),
+        "f": (F.coalesce(key([name]), F.lit(UNKNOWN).cast("bigint")) for name in regression.firms),
+    }
+    columns = [c.alias(f"{p}{i}") for p, each in by_prefix.items() for i, c in enumerate(each)]
     if regression.weight:
         weight = number(regression.weight)
         columns.append(F.when(weight > 0, weight).alias("weight"))
-    narrow = frame.select(sample.alias("sample"), *columns)
+    narrow = frame.select((F.lit(POOLED) if samples is None else samples).alias("sample"), *columns)
     if isinstance(narrow.schema["sample"].dataType, ArrayType):
         narrow = narrow.withColumn("sample", F.explode(F.array_distinct("sample")))
-    return narrow.withColumn("sample", F.col("sample").cast("string")).dropna(subset="sample")
+    return narrow.withColumn("sample", F.col("sample").cast("string"))
 
 
-def _evaluate(term: Term) -> Column:
-    factors = []
-    for factor in term.factors:
-        value = F.log(number(factor.column)) if factor.log else number(factor.column)
-        factors.append(value if factor.power == 1 else value**factor.power)
-    return finite(reduce(mul, factors))
-
-
-def _key(names: Sequence[str]) -> Column:
-    """A 64-bit key for the combination of these columns; null if any of them is."""
-    present = reduce(and_, (col(name).isNotNull() for name in names))
-    return F.when(present, F.xxhash64(*map(col, names)))
+def as_id(name: str, types: Mapping[str, str]) -> Column:
+    """A column whose values name groups. NaN is no group, and -0.0 is 0.0."""
+    if types[name] not in ("float", "double"):
+        return col(name)
+    return F.when(col(name) == 0, F.abs(col(name))).when(~F.isnan(col(name)), col(name))

@@ -1,21 +1,37 @@
 """Users' own regressions, on any table of the lake."""
 
-from typing import Literal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ..errors import ConfigError
 from ..estimates import estimates_table
 from ..formula import parse_formula
 from ..job import JobSpec, Reads
 from ..options import JobOptions, Section
+from ..sql import columns_in
 
 ESTIMATES = estimates_table("regressions", "The regressions that the config defines")
+
+N_FIRMS = "n_firms"
+TOP_SHARES = tuple(f"top_{count}_share" for count in range(1, 6))
+"""With `N_FIRMS`, the diagnostics by which the report decides whether to show a coefficient."""
+
+
+@contextmanager
+def _as_invalid() -> Iterator[None]:
+    """So that pydantic lists the mistake with any others, under its key."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ValueError(str(error)) from None
 
 
 class RegressionOptions(Section):
     formula: str = Field(description="`y ~ x + log(z) | firm_id^product + year | p ~ instrument`")
-    where: str | None = Field(None, description="A SQL condition that rows must meet")
+    where: str | None = Field(None, description="A SQL condition on a row's own columns")
     by: list[str] = Field([], description="Columns whose values each get a regression")
     errors: Literal["robust", "iid"] = Field("robust", description="The errors, unless clustered")
     cluster: list[str] = Field(
@@ -25,8 +41,11 @@ class RegressionOptions(Section):
     trim: float = Field(0.0, ge=0, lt=0.5, description="The share of rows cut at each end")
     trim_on: list[str] = Field([], description="The terms to trim on; the outcome if empty")
     drop_singletons: bool = Field(True, description="Drop rows that a fixed effect fits exactly")
+    panel: list[str] = Field(
+        [], description="For lags, the columns of the unit and then the period: `[firm_id, year]`"
+    )
 
-    @field_validator("cluster", "by", "trim_on", mode="before")
+    @field_validator("cluster", "by", "trim_on", "panel", mode="before")
     @classmethod
     def _one_or_many(cls, names: object) -> object:
         return [names] if isinstance(names, str) else names
@@ -34,11 +53,23 @@ class RegressionOptions(Section):
     @field_validator("formula")
     @classmethod
     def _readable(cls, formula: str) -> str:
-        try:
+        with _as_invalid():
             parse_formula(formula)
-        except ConfigError as error:
-            raise ValueError(str(error)) from None
         return formula
+
+    @field_validator("where")
+    @classmethod
+    def _of_one_row(cls, where: str | None) -> str | None:
+        if where:
+            with _as_invalid():
+                columns_in(where, "The condition")
+        return where
+
+    @model_validator(mode="after")
+    def _lags_have_a_panel(self) -> Self:
+        with _as_invalid():
+            parse_formula(self.formula).check_panel(self.panel)
+        return self
 
 
 class TableRegression(RegressionOptions):
@@ -54,7 +85,8 @@ class RegressionsOptions(JobOptions):
 def _reads(options: RegressionsOptions) -> Reads:
     columns: dict[str, list[str]] = {}
     for model in options.models.values():
-        columns.setdefault(model.table, []).extend(parse_formula(model.formula).columns + model.by)
+        read = [*parse_formula(model.formula).columns, *model.by, *model.panel]
+        columns.setdefault(model.table, []).extend(read)
     return Reads(columns)
 
 

@@ -1,24 +1,89 @@
 """Users' own regressions."""
 
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from markuplake.jobs.shared.frames import to_pandas
 from markuplake.report.content import Section
+from markuplake.report.disclosure import Rules
+from markuplake.report.estimates import Estimates
 from markuplake.report.source import Source
+from markuplake.schemas.formula import parse_formula
+from markuplake.schemas.jobs.regressions import ESTIMATES, N_FIRMS, TOP_SHARES
 
 _ABOUT = (
-    "The regressions defined in the config. Their tables have no one measure of value, so only the "
-    "rule on the number of firms is applied to them."
+    "The regressions defined in the config. A coefficient is withheld if it rests on too few firms "
+    "or on dominant ones, or if its name or its sample's would hold an id."
+)
+_UNCOUNTED = (
+    "Some coefficients are withheld because their firms were not counted. Either their table has "
+    "no firm ids, or an earlier version estimated them: run the job `regressions` again."
+)
+# The columns that name a firm, a buyer, a household or a shop, in our tables or among a user's own.
+_HOLDER = (
+    "firm|company|enterprise|plant|establishment|parent|vat|tax|seller|supplier|buyer|customer"
+    "|household|hh|store|shop|retailer"
+)
+_ID = re.compile(
+    rf"(.*[_ .])?({_HOLDER})[_ .]?(id|key|name|code|no|nr|number)|(?!vat$|tax$)({_HOLDER})|id",
+    re.IGNORECASE,
 )
 
 
 def section(source: Source) -> Section:
-    table = source.table("regressions_estimates")
-    estimates = source.estimates(
-        [row["sample"] for row in table.select("sample").distinct().collect()]
+    table = source.table(ESTIMATES.name)
+    counts = _counts(table, source.rules)
+    estimates = source.estimates(set(counts["sample"]))
+    rows, models = estimates.rows, source.options["models"]
+    counts = rows[list(ESTIMATES.keys)].merge(counts, how="left").set_index(rows.index)
+    passes = (counts["firms"] >= source.rules.min_firms) & (
+        counts["share"].round(12) <= source.rules.dominant_share
     )
-    models = source.options["models"]
+    for name, model in models.items():
+        passes &= ~((rows["model"] == name) & _names_an_id(rows["term"], model))
+    estimates = replace(estimates, rows=rows.assign(released=rows["released"] & passes))
+
     blocks = [
         grid
         for number, (name, model) in enumerate(models.items(), 1)
-        for grid in estimates.of(name).by_term(f"model_{number}", name, f"{model['formula']}.")
+        for own in [estimates.of(name)]
+        for grid in own.by_term(f"model_{number}", name, _caption(model["formula"], own))
     ]
-    statuses = source.statuses(table, "Coefficients")
-    return Section("Your regressions", _ABOUT, [], [*blocks, statuses, estimates.listed()])
+    uncounted = (counts["share"].isna() & (counts["firms"] != 0)).any()
+    blocks += [source.statuses(table, "Coefficients"), estimates.listed()]
+    return Section("Your regressions", _ABOUT, [_UNCOUNTED] if uncounted else [], blocks)
+
+
+def _counts(table: DataFrame, rules: Rules) -> pd.DataFrame:
+    """Each row's firms and the share of its dominant ones; NaN where the lake lacks them."""
+    stored = min(rules.dominant_firms, len(TOP_SHARES))
+    firms, share = (
+        F.try_element_at("diagnostics", F.lit(name)) for name in (N_FIRMS, TOP_SHARES[stored - 1])
+    )
+    # Past the shares that are stored, no firm holds more than the mean of those before it.
+    most = F.when(share.isNotNull(), F.least(share * rules.dominant_firms / stored, F.lit(1.0)))
+    found = to_pandas(table.select(*ESTIMATES.keys, firms.alias("firms"), most.alias("share")))
+    return found.astype({"firms": float, "share": float})
+
+
+def _names_an_id(terms: "pd.Series[str]", model: Mapping[str, Any]) -> "pd.Series[bool]":
+    if any(map(_ID.fullmatch, model["by"])):
+        return pd.Series(True, terms.index)
+    ids = [re.compile(rf"(?<!\w){re.escape(name)}(?!\w)") for name in _ids(model["formula"])]
+    return terms.map(lambda term: any(each.search(term) for each in ids)).astype(bool)
+
+
+def _ids(formula: str) -> list[str]:
+    return list(filter(_ID.fullmatch, parse_formula(formula).term_columns))
+
+
+def _caption(formula: str, estimates: Estimates) -> str:
+    """The formula, unless a level that it spells out could be a firm."""
+    spells = re.search(r"""['"=]""", formula) and estimates.withheld
+    return "" if spells or _ids(formula) else f"{formula}."

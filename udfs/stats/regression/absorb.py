@@ -6,6 +6,7 @@ blocks and solved once. By the Frisch-Waugh-Lovell theorem, the slopes are then 
 regression with every dummy.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,29 +18,33 @@ from ....schemas.errors import LimitError
 from ...shared.blocks import Additive
 from ...shared.grouping import Flags, Floats, Ints
 from ..panels import demean
-from .fit import Within
-from .least_squares import Moments
+from .design import Design
+from .least_squares import Moments, in_variables
 
 # The system is held and solved in one process. These limits on it are choices.
 MAX_LEVELS = 100_000
 MAX_LEVEL_PAIRS = 100_000_000
 _MAX_ITERATIONS = 20_000
+MAX_VALUES = 16_000_000
+"""Of rows times variables, in one array. A pass holds about six such."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows of one sample. Arrays have one row a variable, fixed effect or clustering."""
+    """Rows of one sample. Arrays have one row a term, fixed effect, clustering, and so on."""
 
     values: Floats
     weights: Floats | None
     effects: Ints
     clusters: Ints
+    categories: Ints
+    firms: Ints
 
     def take(self, index: Flags | Ints) -> "Rows":
         rows = np.flatnonzero(index) if index.dtype == bool else index
         weights = None if self.weights is None else self.weights[rows]
-        keys = self.effects.take(rows, 1), self.clusters.take(rows, 1)
-        return Rows(self.values.take(rows, 1), weights, *keys)
+        keys = (self.effects, self.clusters, self.categories, self.firms)
+        return Rows(self.values.take(rows, 1), weights, *(each.take(rows, 1) for each in keys))
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,21 @@ class ClusterRange:
                 low[way, code] = high[way, code] = keys
                 several = code[low[way].take(code) != keys]
                 low[way, several], high[way, several] = limits.min, limits.max
+        return cls(low, high)
+
+    @classmethod
+    def apart(cls, values: Floats, clusters: Ints) -> "ClusterRange":
+        """For each variable, over the rows where it is not 0, and those where it is not 1."""
+        limits = np.iinfo(np.int64)
+        low, high = (np.full((2, len(values)), limit) for limit in (limits.max, limits.min))
+        for usual, variable in np.ndindex(low.shape):
+            # A few rows mostly show two clusters, which is all that there is to know.
+            for step in (len(clusters) // 64 + 1, 1):
+                keys = clusters[::step][values[variable, ::step] != usual]
+                own = usual, variable
+                low[own], high[own] = keys.min(initial=limits.max), keys.max(initial=limits.min)
+                if low[own] < high[own]:
+                    break
         return cls(low, high)
 
     def __add__(self, other: "ClusterRange") -> "ClusterRange":
@@ -83,6 +103,10 @@ class NormalEquations(Additive):
     level_clusters: ClusterRange
     straddling_groups: Ints
     """For each way of clustering, the main effect's groups that lie in several clusters."""
+    apart: ClusterRange
+    """With one way of clustering, the clusters that each variable sets apart."""
+    fractions: Ints
+    """Once there is a `basis`, how many of each variable's values are not whole numbers."""
 
 
 @dataclass(frozen=True)
@@ -93,13 +117,14 @@ class Absorber:
     """The position of the fixed effect that is removed by demeaning, if one is."""
     levels: dict[int, Ints]
     """The sorted keys of every other fixed effect, by its position."""
-    shift: Floats
-    """Subtracted from the variables first, so that no precision is lost to their means."""
+    design: Design
     drop_singletons: bool
     dropped: Flags | None = None
     """Levels found to hold a single row."""
     effects: Floats | None = None
     """After `solve`, each level's effect on each variable."""
+    basis: Floats | None = None
+    """That of a `Root`, if the sums are taken again for precision."""
 
     def __post_init__(self) -> None:
         check_levels(self.size)
@@ -108,12 +133,25 @@ class Absorber:
     def size(self) -> int:
         return sum(map(len, self.levels.values()))
 
+    def pieces(self, rows: Rows) -> Iterator[Rows]:
+        """The rows in parts that hold whole groups, where all their dummies would be too many."""
+        size = rows.values.shape[1]
+        count = size * len(self.design.sources) // MAX_VALUES + 1
+        if count == 1:
+            return iter([rows])
+        group = np.arange(size) if self.main is None else pd.factorize(rows.effects[self.main])[0]
+        return (rows.take(group % count == part) for part in range(min(count, group.max() + 1)))
+
     def normal_equations(self, rows: Rows) -> NormalEquations:
         rows, group, codes = self._coded(rows)
         count = rows.values.shape[1]
         weights = np.ones(count) if rows.weights is None else rows.weights
-        raw = rows.values - self.shift[:, None]
-        within = raw if group is None else demean(raw, group, rows.weights)
+        raw = rows.values - self.design.shift[:, None]
+        within, fractions = self._less_effects(raw, rows.weights, group, codes), np.zeros(0, int)
+        if self.basis is not None:
+            within = self.basis @ within
+            fractions = np.count_nonzero(rows.values != np.rint(rows.values), axis=1)
+        clustered = rows.values if len(rows.clusters) == 1 else rows.values[:0]
         groups = 0 if group is None else int(group.max(initial=-1)) + 1
 
         # Every row has one dummy of each effect, so the sparse layout is known without sorting.
@@ -135,6 +173,8 @@ class Absorber:
             weighted.sum(axis=0),
             ClusterRange.of(rows.clusters, codes, self.size),
             straddling,
+            ClusterRange.apart(clustered, rows.clusters[:1].ravel()),
+            fractions,
         )
 
     def without_singletons(self, sums: NormalEquations) -> "Absorber | None":
@@ -153,9 +193,10 @@ class Absorber:
         scale = 1 / np.sqrt(np.where(sums.level_weights > 0, sums.level_weights, 1.0))
         system = sparse.csr_array(sums.system * scale[:, None] * scale)
         # The system is singular but consistent, and every solution gives the same residuals.
+        sizes = moments.squares if self.basis is None else np.diag(moments.cross)
         solved = [
             cg(system, side * scale, rtol=0, atol=1e-12 * np.sqrt(size), maxiter=_MAX_ITERATIONS)
-            for side, size in zip(sums.right_side.T, moments.squares, strict=True)
+            for side, size in zip(sums.right_side.T, sizes, strict=True)
         ]
         effects = np.column_stack([solution * scale for solution, _ in solved])
         # In this form the error is of second order in the solver's.
@@ -165,6 +206,8 @@ class Absorber:
         redundant = len(self.levels) - (self.main is None)
         absorbed = moments.absorbed + np.count_nonzero(sums.level_rows) - redundant
         net = replace(moments, cross=cross, absorbed=int(absorbed))
+        if self.basis is not None:
+            effects = self.effects + in_variables(effects, self.basis)
         return replace(self, effects=effects), net, not any(code for _, code in solved)
 
     def nested(self, sums: NormalEquations) -> int:
@@ -179,18 +222,30 @@ class Absorber:
                 count += int(np.count_nonzero(sums.level_rows[part])) - 1
         return count
 
-    def within(self, rows: Rows) -> Within:
-        """The rows less all fixed effects, once `solve` has found them."""
+    def within(self, rows: Rows) -> tuple[Rows, Floats]:
+        """The rows that count, and their variables less all fixed effects, after `solve`."""
         rows, group, codes = self._coded(rows)
-        values = rows.values - self.shift[:, None]
+        shifted = rows.values - self.design.shift[:, None]
+        return rows, self._less_effects(shifted, rows.weights, group, codes)
+
+    def _less_effects(
+        self, values: Floats, weights: Floats | None, group: Ints | None, codes: Ints
+    ) -> Floats:
         if self.effects is not None:
             for code in codes:
-                values -= self.effects[code].T
+                values = values - self.effects.T.take(code, axis=1)
         if group is not None:
-            values = demean(values, group, rows.weights)
-        return Within(values, rows.weights, rows.clusters)
+            # A second time takes out the rounding of the first means.
+            for _ in range(1 if self.basis is None else 2):
+                values = demean(values, group, weights)
+        return values
 
     def _coded(self, rows: Rows) -> tuple[Rows, Ints | None, Ints]:
+        """`_counted`, with the design's variables in place of the terms."""
+        rows, group, codes = self._counted(rows)
+        return replace(rows, values=self.design.values(rows.values, rows.categories)), group, codes
+
+    def _counted(self, rows: Rows) -> tuple[Rows, Ints | None, Ints]:
         """The rows that are no singletons, their main groups, and their places in the system."""
         codes = np.empty((len(self.levels), rows.values.shape[1]), dtype=np.int64)
         offset = 0

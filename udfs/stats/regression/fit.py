@@ -4,7 +4,7 @@ Robust and clustered covariances need the residuals, and so a second pass over t
 returns `Meat`. The small-sample corrections are pyfixest's defaults.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -12,17 +12,27 @@ import numpy as np
 import pandas as pd
 
 from ....schemas.estimates import POOLED, Estimate
-from ....schemas.statuses import NOT_IDENTIFIED, OK, TOO_FEW_CLUSTERS, TOO_FEW_ROWS, WEAK_INSTRUMENT
+from ....schemas.statuses import (
+    NOT_IDENTIFIED,
+    NUMERICAL_FAILURE,
+    OK,
+    TOO_FEW_CLUSTERS,
+    TOO_FEW_ROWS,
+    WEAK_INSTRUMENT,
+)
 from ...shared.blocks import Additive
-from ...shared.grouping import Floats, Ints, mixed
+from ...shared.grouping import Flags, Floats, Ints, mixed
 from ..intervals import with_t_interval
 from ..panels import group_sums
-from .least_squares import INTERCEPT, Equation, Moments, Solution, solve
+from .least_squares import INTERCEPT, Equation, LeastSquares, Moments, Root, Solution, Strength
 
 Errors = Literal["iid", "robust", "cluster"]
 
 WEAK_BELOW_F = 10.0
 """The usual rule of thumb for a first-stage F."""
+
+# A clustered variance this far below that for independent errors is rounding. A choice.
+_NO_VARIANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -58,6 +68,10 @@ class Fit:
 
     def with_diagnostics(self, **more: float) -> "Fit":
         return replace(self, diagnostics={**self.diagnostics, **more})
+
+    def with_term_diagnostics(self, more: Mapping[str, Mapping[str, float]]) -> "Fit":
+        details = {t: {**self.term_diagnostics.get(t, {}), **more.get(t, {})} for t in self.terms}
+        return replace(self, term_diagnostics=details)
 
     def estimates(self, model: str, sample: str = POOLED) -> list[Estimate]:
         """One row a term."""
@@ -129,9 +143,11 @@ class Solved:
     variables: Sequence[str]
     moments: Moments
     solutions: list[Solution]
-    """Each distinct equation and first stage, in the order of their scores."""
+    """Each distinct equation, and then the first stages, in the order of their scores."""
     nested: int = 0
     """Of the absorbed degrees of freedom, those inside clusters, which are not counted."""
+    in_one_cluster: Collection[str] = ()
+    """The variables that set a single cluster apart, as a dummy for one treated state does."""
 
     @classmethod
     def of(
@@ -143,60 +159,56 @@ class Solved:
         shift: Floats,
         nested: int = 0,
     ) -> "Solved":
-        needed = dict.fromkeys(e for main in equations for e in (main, *main.first_stages()))
-        solutions = [solve(e, variables, moments.cross, floor, shift) for e in needed]
-        return cls(variables, moments, solutions, nested)
+        """From the moments alone. `floor` is their `noise_floor`."""
+        root = Root.of(moments.cross, np.diag(moments.cross), np.zeros(len(floor)))
+        solver = LeastSquares(variables, root.vectors, floor, shift)
+        return cls(variables, moments, solve_all(equations, solver), nested)
 
     def fit(self, equation: Equation, errors: Errors, meats: Sequence[Meat], n_obs: int) -> Fit:
         """`meats` has one entry for robust errors, and one for each way of `cluster_scores`."""
         fit = self._with_covariance(equation, errors, meats, n_obs)
         if not equation.endogenous or np.isnan(fit.coefficients).all():
             return fit
-        details = {term: dict(fit.term_diagnostics.get(term, {})) for term in fit.terms}
+        details: dict[str, dict[str, float]] = {name: {} for name in equation.endogenous}
         weak = False
-        for stage in equation.first_stages():
-            strength = _first_stage_strength(
-                self._with_covariance(stage, errors, meats, n_obs), equation.instruments
-            )
-            details[stage.outcome] |= strength
-            weak |= strength.get("first_stage_f", np.inf) < WEAK_BELOW_F
+        for stage in _stages(equation):
+            if (found := self._strength(stage, errors, meats)) is None:
+                continue
+            statistic, sign = found
+            weak |= statistic < WEAK_BELOW_F
+            own = details[stage.outcome]
+            own["conditional_f" if stage.endogenous else "first_stage_f"] = statistic
+            if len(stage.instruments) == 1 and not stage.endogenous and statistic:
+                own["first_stage_t"] = sign * statistic**0.5
         statuses = tuple(WEAK_INSTRUMENT if weak and s == OK else s for s in fit.statuses)
-        return replace(fit, statuses=statuses, term_diagnostics=details)
+        return replace(fit, statuses=statuses).with_term_diagnostics(details)
 
     def _with_covariance(
         self, equation: Equation, errors: Errors, meats: Sequence[Meat], n_obs: int
     ) -> Fit:
         position = [solution.equation for solution in self.solutions].index(equation)
-        solution, moments, terms = self.solutions[position], self.moments, equation.terms
-        rows = moments.rows
-        dof = rows - solution.rank - moments.absorbed + self.nested
+        solution, terms, rows = self.solutions[position], equation.terms, self.moments.rows
+        dof = self._dof(solution)
+        if solution.blurred:
+            return Fit.failed(terms, NUMERICAL_FAILURE, n_obs, rows)
         if not solution.identified.any():
             return Fit.failed(terms, NOT_IDENTIFIED, n_obs, rows)
         if dof - self.nested <= 0:
             return Fit.failed(terms, TOO_FEW_ROWS, n_obs, rows)
+        clusters = min(meat.units for meat in meats) if errors == "cluster" else None
+        if clusters is not None and clusters < 2:
+            return Fit.failed(terms, TOO_FEW_CLUSTERS, n_obs, rows)
 
-        # The meats cover all solutions' coefficients, side by side.
-        start = sum(len(s.coefficients) for s in self.solutions[:position])
-        own = slice(start, start + len(terms))
-        unexplained = max(float(solution.residual @ moments.cross @ solution.residual), 0.0)
-        diagnostics = self._r_squared(equation, unexplained) | {"residual_dof": dof}
-        if errors == "iid":
-            covariance = solution.bread * unexplained / dof
-        elif errors == "robust":
-            covariance = meats[0].outer[own, own] * rows / dof
-        else:
-            clusters = min(meat.units for meat in meats)
-            if clusters < 2:
-                return Fit.failed(terms, TOO_FEW_CLUSTERS, n_obs, rows)
-            # With two ways, V₁ + V₂ - V₁₂, since pairs of rows that share both are counted twice.
-            outer = sum(
-                sign * m.outer[own, own] for sign, m in zip((1, 1, -1), meats, strict=False)
-            )
-            covariance = np.asarray(outer) * (rows - 1) / dof * clusters / (clusters - 1)
+        covariance = self._covariance(position, errors, meats)
+        diagnostics = self._r_squared(equation, solution.unexplained) | {"residual_dof": dof}
+        usable = solution.identified
+        if clusters:
+            # Two-way clustering subtracts, and with few clusters can leave a negative variance.
+            # And a cluster's residuals sum to zero against whatever was fitted to it alone.
+            independent = np.diag(self._covariance(position, "iid", ()))
+            least = 0.0 if solution.exact else _NO_VARIANCE * independent
+            usable = usable & (np.diag(covariance) >= least) & ~self._lone(equation, clusters)
             diagnostics["clusters"], dof = clusters, clusters - 1
-
-        # Two-way clustering subtracts, and with few clusters can leave a negative variance.
-        usable = solution.identified & (np.diag(covariance) >= 0)
         statuses = np.where(solution.identified, TOO_FEW_CLUSTERS, NOT_IDENTIFIED)
         coefficients = np.where(usable, solution.coefficients, np.nan)
         return Fit(
@@ -211,10 +223,57 @@ class Solved:
             self._standardised(equation, coefficients),
         )
 
+    def _dof(self, solution: Solution) -> int:
+        return self.moments.rows - solution.rank - self.moments.absorbed + self.nested
+
+    def _covariance(self, position: int, errors: Errors, meats: Sequence[Meat]) -> Floats:
+        solution, rows = self.solutions[position], self.moments.rows
+        dof = self._dof(solution)
+        if errors == "iid":
+            return solution.bread * solution.unexplained / dof
+        # The meats cover all solutions' coefficients, side by side.
+        start = sum(len(s.coefficients) for s in self.solutions[:position])
+        own = slice(start, start + len(solution.coefficients))
+        if errors == "robust":
+            return meats[0].outer[own, own] * rows / dof
+        # With two ways, V₁ + V₂ - V₁₂, since pairs of rows that share both are counted twice.
+        outer = sum(sign * m.outer[own, own] for sign, m in zip((1, 1, -1), meats, strict=False))
+        clusters = min(meat.units for meat in meats)
+        return np.asarray(outer) * (rows - 1) / dof * clusters / (clusters - 1)
+
+    def _lone(self, equation: Equation, clusters: int) -> Flags:
+        """The terms that rest on one cluster, whose shock the residuals cannot show."""
+        lone = {name for name in equation.terms if name in self.in_one_cluster}
+        if len(lone) >= clusters - 1:  # the constant is then the last cluster's own
+            lone.add(INTERCEPT)
+        if all(name in self.in_one_cluster for name in equation.instruments):
+            lone.update(equation.endogenous)
+        return np.array([term in lone for term in equation.terms])
+
+    def _strength(
+        self, stage: Equation, errors: Errors, meats: Sequence[Meat]
+    ) -> tuple[float, float] | None:
+        """The instruments' Wald F, under the main fit's kind of errors, and the first one's sign.
+
+        A perfect first stage has no finite F, and gives None.
+        """
+        ((position, found),) = (
+            (position, each)
+            for position, each in enumerate(self.solutions)
+            if isinstance(each, Strength) and each.equation == stage
+        )
+        if found.restrictions <= 0 or self._dof(found) - self.nested <= 0:
+            return 0.0, 0.0
+        covariance, slopes = self._covariance(position, errors, meats), found.coefficients
+        if not covariance.any():
+            return None
+        wald = slopes @ np.linalg.pinv(covariance, _NO_VARIANCE, hermitian=True) @ slopes
+        return max(float(wald), 0.0) / found.restrictions, float(np.sign(slopes[0]))
+
     def _r_squared(self, equation: Equation, unexplained: float) -> dict[str, float]:
         outcome = self.variables.index(equation.outcome)
         totals = {"r2": self.moments.spread[outcome]}
-        if INTERCEPT not in equation.terms:
+        if self.moments.absorbed:
             totals["within_r2"] = self.moments.cross[outcome, outcome]
         return {name: float(1 - unexplained / total) for name, total in totals.items() if total > 0}
 
@@ -228,17 +287,16 @@ class Solved:
         }
 
 
-def _first_stage_strength(first_stage: Fit, instruments: Sequence[str]) -> dict[str, float]:
-    """The Wald F of the excluded instruments, under the same kind of errors as the main fit."""
-    used = [i for i in range(len(instruments)) if first_stage.statuses[i] == OK]
-    if not used:
-        return {"first_stage_f": 0.0}
-    slopes, covariance = first_stage.coefficients[used], first_stage.covariance[np.ix_(used, used)]
-    errors = np.sqrt(np.diag(covariance))
-    if not errors.all():  # a perfect first stage has no finite F
-        return {}
-    # In t ratios and correlations, so that the instruments' units do not affect the inverse.
-    ratios = slopes / errors
-    wald = ratios @ np.linalg.pinv(covariance / np.outer(errors, errors), hermitian=True) @ ratios
-    single = {"first_stage_t": float(ratios[0])} if len(instruments) == 1 else {}
-    return {"first_stage_f": float(wald / len(used)), **single}
+def solve_all(equations: Sequence[Equation], solver: LeastSquares) -> list[Solution]:
+    """The `solutions` of a `Solved`."""
+    stages = dict.fromkeys(stage for equation in equations for stage in _stages(equation))
+    return [*map(solver.solve, dict.fromkeys(equations)), *map(solver.strength, stages)]
+
+
+def _stages(equation: Equation) -> list[Equation]:
+    """For each endogenous regressor, its first stage, and that given the others if it has any."""
+    return [
+        replace(equation, outcome=name, endogenous=given)
+        for name in equation.endogenous
+        for given in dict.fromkeys([(), tuple(n for n in equation.endogenous if n != name)])
+    ]

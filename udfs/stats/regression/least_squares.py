@@ -1,22 +1,26 @@
 """OLS and 2SLS from cross-products, and which of their coefficients the data identify.
 
 No row is needed here. `Moments` add across blocks of rows, so the driver solves a regression of
-any size from one small matrix.
+any size from one small matrix. Its `Root` has a short vector for each variable, and the equations
+are solved on those by orthogonalising, which does not square the condition number again.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ...shared.blocks import Additive
 from ...shared.grouping import Flags, Floats
 
 INTERCEPT = "intercept"
 
-# A column with a smaller loading, at unit length, has no part in a collinearity. A choice.
-_NEGLIGIBLE_LOADING = 1e-4
+# Shares of a sum of squares, each a choice. A double's own rounding is 1e-16 of a value.
+_ARITHMETIC = 1e-28  # what computing with a variable may add to it: 1e-14 of each value
+_SUMMING = 1e-14  # what a cross-product may be off by
+_RESOLVED = 1e-6  # so what is left of a variable has eight good digits, if it is this large
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,78 @@ class Moments(Additive):
         """Each variable's sum of squares around its mean."""
         return np.maximum(self.squares - self.sums**2 / (self.weight or 1.0), 0.0)
 
+    def uncentred(self, shift: Floats) -> Floats:
+        """Each variable's sum of squares before `shift` was subtracted."""
+        return np.maximum(self.squares + 2 * shift * self.sums + shift**2 * self.weight, 0.0)
+
+
+def noise_floor(moments: Moments, shift: Floats, before: Floats | None = None) -> Floats:
+    """For each variable, the sum of squares at or below which what is left of it may be rounding.
+
+    Every part is relative, so a change of unit moves nothing. The parts allow for a constant, for
+    digits lost when the data were stored, and for cancellation in subtracting from `before`.
+    Their sizes are choices, each well above a double's rounding.
+    """
+    cancelled = np.diag(moments.cross) if before is None else before
+    parts = [1e-24 * moments.uncentred(shift), 1e-11 * moments.spread, 1e-9 * cancelled]
+    return np.maximum.reduce(parts)
+
+
+def arithmetic_floor(moments: Moments, shift: Floats) -> Floats:
+    """As `noise_floor`, at or below which it is certainly rounding."""
+    return _ARITHMETIC * moments.uncentred(shift)
+
+
+@dataclass(frozen=True)
+class Root:
+    """The Cholesky factor of cross-products, and the means to make it more precise.
+
+    Cross-products of nearly collinear variables, such as the powers of a year, have lost half of
+    their digits. Those of the nearly orthogonal combinations in `basis` have not, so they are
+    summed in another pass. This is CholeskyQR2 (Fukaya and others, 2014), repeated as needed.
+    """
+
+    vectors: Floats
+    """A column for each variable. Their cross-products are the variables'."""
+    basis: Floats
+    """A row for each variable: the weights that give what the earlier ones leave of it."""
+    precise: bool
+
+    @classmethod
+    def of(
+        cls,
+        cross: Floats,
+        before: Floats,
+        floor: Floats,
+        doubtful: Floats | float = 0.0,
+        basis: Floats | None = None,
+    ) -> "Root":
+        """From the cross-products of the variables, or of the combinations of an earlier `basis`.
+
+        `before` has the sums of squares that they were subtracted from. A remainder under `floor`
+        is nothing, and one under `doubtful` needs another pass to tell.
+        """
+        size, precise = len(cross), True
+        factor, unit, step = np.zeros((size, size)), np.zeros((size, size)), np.eye(size)
+        doubtful = np.maximum(_RESOLVED * before, doubtful)
+        for j, weights in enumerate(step):
+            factor[:j, j] = explained = unit[:j] @ cross[j]
+            weights -= explained @ unit[:j]
+            left, error = cross[j, j] - explained @ explained, _SUMMING * weights**2 @ before
+            nothing = (weights if basis is None else weights @ basis) ** 2 @ floor
+            if left > max(error, nothing):
+                factor[j, j] = np.sqrt(left)
+                unit[j] = weights / factor[j, j]
+            precise &= bool(left > weights**2 @ doubtful or left + 10 * error <= nothing)
+        if basis is None:
+            return cls(factor, step, precise)
+        return cls(in_variables(factor, basis), step @ basis, precise)
+
+
+def in_variables(columns: Floats, basis: Floats) -> Floats:
+    """A column for each variable, from one for each of the combinations in `basis`."""
+    return solve_triangular(basis, columns.T, lower=True, check_finite=False).T
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -84,73 +160,156 @@ class Solution:
     """Weights on the variables that, times the residual, give a row's pull on each coefficient."""
     bread: Floats
     """The covariance of the coefficients for errors of unit variance."""
+    unexplained: float
+    """The residuals' sum of squares."""
+    exact: bool
+    """Whether the residuals are only rounding."""
+    blurred: bool = False
+    """Whether rounding may hide a part of a regressor, which would then be left out."""
 
 
-def solve(
-    equation: Equation, variables: Sequence[str], cross: Floats, floor: Floats, shift: Floats
-) -> Solution:
-    """OLS, or 2SLS where the equation has instruments. `cross` is of the variables less `shift`."""
-    place = {name: index for index, name in enumerate(variables)}
-    outcome = place[equation.outcome]
-    terms = np.array([place[name] for name in equation.terms], dtype=np.int64)
+@dataclass(frozen=True)
+class Strength(Solution):
+    """A first stage. Its coefficients are on orthonormal combinations of the instruments."""
 
-    # Each regressor as a combination of variables: itself, or its first-stage fit.
-    fitted = np.eye(len(variables))[:, terms]
-    if equation.endogenous:
-        given = np.array([place[n] for n in (*equation.exogenous, *equation.instruments)])
-        first_stage, _, _ = _invert(cross[np.ix_(given, given)], floor[given])
-        for column, term in enumerate(terms[: len(equation.endogenous)]):
-            fitted[:, column] = 0.0
-            fitted[given, column] = first_stage @ cross[given, term]
-
-    # b = (F'F)⁻¹ F'y for those fits F. The residual is y - Xb, with X itself and not F.
-    bread, identified, rank = _invert(fitted.T @ cross @ fitted, floor[terms])
-    influence = fitted @ bread
-    coefficients = influence.T @ cross[:, outcome]
-    residual = np.eye(len(variables))[outcome]
-    residual[terms] -= coefficients
-
-    if INTERCEPT in equation.terms:
-        # The shift moved no slope, only the constant.
-        unshift = np.eye(len(terms))
-        constant = equation.terms.index(INTERCEPT)
-        unshift[constant] -= shift[terms]
-        coefficients = unshift @ coefficients
-        coefficients[constant] += shift[outcome]
-        influence, bread = influence @ unshift.T, unshift @ bread @ unshift.T
-    return Solution(equation, coefficients, identified, rank, residual, influence, bread)
+    restrictions: int = 0
 
 
-def noise_floor(moments: Moments, shift: Floats, before: Floats | None = None) -> Floats:
-    """For each variable, the sum of squares at or below which what is left of it is rounding.
+@dataclass(frozen=True)
+class LeastSquares:
+    """Solves equations in the variables of a `Root`."""
 
-    Every part is relative, so a change of unit moves nothing. The parts allow for a constant, for
-    digits lost when the data were stored, and for cancellation in subtracting from `before`.
-    Their sizes are choices, each well above a double's rounding.
+    variables: Sequence[str]
+    vectors: Floats
+    floor: Floats
+    """What is left of a variable is nothing, at or below this sum of squares."""
+    shift: Floats
+    stored: Floats | None = None
+    """Where `floor` is only that of arithmetic, a higher one for digits lost in storing the data.
+
+    A remainder between the two stays in the model, since it may be real and leaving it out would
+    bias the other coefficients. But no coefficient that rests on it is identified.
     """
-    uncentred = moments.squares + 2 * shift * moments.sums + shift**2 * moments.weight
-    cancelled = np.diag(moments.cross) if before is None else before
-    return np.maximum.reduce([1e-24 * uncentred, 1e-11 * moments.spread, 1e-9 * cancelled])
+
+    def solve(self, equation: Equation) -> Solution:
+        """OLS, or 2SLS where the equation has instruments."""
+        solution = self._solve(equation)
+        if self.stored is None:
+            return replace(solution, blurred=False)
+        coarse = replace(self, floor=self.stored)._solve(equation)
+        return replace(solution, identified=solution.identified & coarse.identified)
+
+    def _solve(self, equation: Equation) -> Solution:
+        names = _in_order((*equation.exogenous, *equation.endogenous))
+        regressors, outcome = self._weights(names), self._weights([equation.outcome])[:, 0]
+
+        # Each regressor as a combination of variables: itself, or its first-stage fit.
+        fitted, vectors, blurred = regressors.copy(), self.vectors @ regressors, False
+        if count := len(equation.endogenous):
+            given, first = self._first_stage(equation)
+            slopes = first.directions.T @ vectors[:, -count:]
+            fitted[:, -count:], vectors[:, -count:] = given @ slopes, first.directions @ slopes
+            blurred = first.blurred
+
+        # b = (F'F)⁻¹ F'y for those fits F. The residual is y - Xb, with X itself and not F.
+        span = _Span.of(vectors, self._floor(names))
+        order = [names.index(term) for term in equation.terms]
+        weights, target = span.weights[order], self.vectors @ outcome
+        coefficients = weights @ (span.directions.T @ target)
+        residual = outcome - regressors[:, order] @ coefficients
+        return Solution(
+            equation,
+            coefficients,
+            span.identified[order],
+            int(span.kept.sum()),
+            residual,
+            fitted @ span.weights @ weights.T,
+            weights @ weights.T,
+            *self._unexplained(residual),
+            blurred or span.blurred,
+        )
+
+    def strength(self, equation: Equation) -> Strength:
+        """How the instruments move the outcome, beyond what they do through `endogenous`.
+
+        With no endogenous regressor this is the usual first stage. With the others of a model, it
+        is the conditional one of Sanderson and Windmeijer (2016).
+        """
+        given, first = self._first_stage(equation)
+        own = slice(len(equation.exogenous), None)
+        target, used = self._weights([equation.outcome])[:, 0], 0
+        if equation.endogenous:
+            others = self._solve(equation)
+            target, used = others.residual, others.rank - int(first.kept[: own.start].sum())
+        slopes = first.directions.T @ (self.vectors @ target)
+        kept, residual = first.kept[own], target - given @ slopes
+        return Strength(
+            *(equation, slopes[own], kept, int(first.kept.sum()), residual, given[:, own]),
+            np.diag(kept.astype(np.float64)),
+            *self._unexplained(residual),
+            restrictions=int(kept.sum()) - used,
+        )
+
+    def _first_stage(self, equation: Equation) -> tuple[Floats, "_Span"]:
+        """The span of the exogenous regressors and then the instruments, and its weights."""
+        names = (*_in_order(equation.exogenous), *equation.instruments)
+        given = self._weights(names)
+        span = _Span.of(self.vectors @ given, self._floor(names))
+        return given @ span.weights, span
+
+    def _weights(self, names: Sequence[str]) -> Floats:
+        """These variables as combinations of the shifted ones. The constant undoes the shift."""
+        weights = np.eye(len(self.variables))
+        if INTERCEPT in self.variables:
+            weights[self.variables.index(INTERCEPT)] += self.shift
+        return weights[:, [self.variables.index(name) for name in names]]
+
+    def _floor(self, names: Sequence[str]) -> Floats:
+        return np.array([self.floor[self.variables.index(n)] * (n != INTERCEPT) for n in names])
+
+    def _unexplained(self, residual: Floats) -> tuple[float, bool]:
+        squares = float(np.sum((self.vectors @ residual) ** 2))
+        return squares, bool(squares <= residual**2 @ self._floor(self.variables))
 
 
-def _invert(gram: Floats, floor: Floats) -> tuple[Floats, Flags, int]:
-    """A generalised inverse, which columns lie outside the span of the others, and the rank."""
-    size = len(gram)
-    usable = np.diag(gram) > floor
-    scale = np.where(usable, 1 / np.sqrt(np.where(usable, np.diag(gram), 1.0)), 0.0)
-    unit, limit = gram * scale[:, None] * scale, floor * scale**2
+def _in_order(names: Sequence[str]) -> list[str]:
+    """The constant first, so that it takes the means out of the rest."""
+    return sorted(names, key=lambda name: name != INTERCEPT)
 
-    # A column is kept if more than rounding is left of it after projection on those kept so far.
-    kept: list[int] = []
-    identified = np.zeros(size, dtype=bool)
-    for column in np.flatnonzero(usable):
-        loadings = np.linalg.solve(unit[np.ix_(kept, kept)], unit[kept, column])
-        if 1 - unit[column, kept] @ loadings > limit[column] + loadings**2 @ limit[kept]:
-            kept.append(int(column))
-            identified[column] = True
-        else:
-            # The columns that reproduce this one cannot be told apart from it either.
-            identified[kept] &= np.abs(loadings) < _NEGLIGIBLE_LOADING
-    inverse = np.zeros_like(gram)
-    inverse[np.ix_(kept, kept)] = np.linalg.inv(unit[np.ix_(kept, kept)])
-    return inverse * scale[:, None] * scale, identified, len(kept)
+
+@dataclass(frozen=True)
+class _Span:
+    """Columns made orthonormal in turn, by Gram and Schmidt. One that adds nothing gives zeros."""
+
+    directions: Floats
+    weights: Floats
+    """Of the columns in each direction."""
+    kept: Flags
+    identified: Flags
+    """Whether a column lies outside the span of all the others."""
+    blurred: bool
+
+    @classmethod
+    def of(cls, columns: Floats, floor: Floats) -> "_Span":
+        size, blurred = len(floor), False
+        directions, weights = np.zeros_like(columns), np.zeros((size, size))
+        kept, involved = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+        for j, column in enumerate(columns.T):
+            explained = column @ directions
+            left = column - directions @ explained
+            again = left @ directions  # once more, for what rounding left
+            left -= directions @ again
+            loadings = weights @ (explained + again)
+            nothing = floor[j] + loadings**2 @ floor
+            if (squares := left @ left) > nothing:
+                loadings[j], kept[j] = -1.0, True
+                directions[:, j], weights[:, j] = left / squares**0.5, -loadings / squares**0.5
+                continue
+            # The columns without which this one is not reproduced cannot be told from it either.
+            needed = loadings[kept] ** 2 / np.sum(weights[kept] ** 2, axis=1)
+            involved[kept] |= needed > nothing
+            # Where those nearly repeat each other, and differ by little more than rounding, this
+            # one may differ from them by less: the fifth power of a year does.
+            finest = max(needed.max(initial=0.0), nothing)
+            blurred |= bool(finest < min(_RESOLVED * column @ column, nothing / _RESOLVED**2))
+        return cls(directions, weights, kept, kept & ~involved, blurred)

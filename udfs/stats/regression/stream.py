@@ -1,7 +1,7 @@
 """The regression's kernels, in the order in which `jobs.shared.regression` runs them.
 
-A block's columns are `sample`, the terms `v0…`, the keys of fixed effects `e0…` and of clusters
-`c0…`, and `weight` if there is one.
+A block's columns are `sample`, the terms `v0…`, the keys of fixed effects `e0…`, clusters
+`c0…`, categories `k0…` and firms `f0…`, and `weight` if there is one.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,10 +13,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...shared.blocks import ROWS, Additive, Block, Keyed
+from ...shared.blocks import ROWS, Additive, Block, Keyed, Tables
 from ...shared.grouping import Floats, Ints, Runs, encode, hashes, order_by
 from ..panels import group_sums
 from .absorb import NormalEquations, Rows
+from .evaluate import Coded, Columns, Labels, Panel
+from .firms import Concentration, firm_sums, width
 from .fit import Fit, Meat, Within, cluster_scores, scores
 from .regress import Absorbers, Regression, Solutions, regress_rows
 
@@ -25,8 +27,11 @@ Withins = Iterable[tuple[str, Within]]
 Meats = Iterator[tuple[tuple[int, int], Meat]]
 """By the sample's position among the solutions, and the way of clustering."""
 
-OFFERED, COMPLETE = "offered", "complete"
-_SKETCH_KEYS = 1024  # estimates a number of levels to about 3%, which is 1 / √1024
+OFFERED, COMPLETE, LABELS = "offered", "complete", "labels"
+SCORES, FIRMS = "scores", "firms"
+# Estimates a number of levels to 3%, which is 1 / √1024, and holds more than a category may have.
+_SKETCH_KEYS = 1024
+_PIECE_BYTES = 2**23  # of sums by unit, which are then put away. A choice
 _CLUSTER_KEYS = ("sample", "way", "cluster")
 
 
@@ -66,6 +71,37 @@ class Totals(Additive):
     rows: int
     sums: Floats
     levels: Levels
+    categories: Levels
+
+
+def evaluated(table: pa.Table, regression: Regression) -> Block:
+    """`complete_rows`, and the `LABELS` of categories, from the columns that the terms read.
+
+    Those are the formula's numbers `n0…` and labels `t0…`, and the panel's columns `p0…`. With a
+    panel the block has whole units, even their rows that are in no sample.
+    """
+
+    def coded(prefix: str, names: Sequence[str]) -> dict[str, Coded]:
+        pairs = (encode(table[f"{prefix}{index}"]) for index in range(len(names)))
+        return {n: (codes, v.to_pylist()) for n, (codes, v) in zip(names, pairs, strict=True)}
+
+    formula = regression.formula
+    values, keys, complete, labels = Columns(
+        table.num_rows,
+        {name: table[f"n{index}"].to_numpy() for index, name in enumerate(formula.numbers)},
+        coded("t", formula.labels),
+        Panel.of(coded("p", regression.panel)) if regression.panel else None,
+    ).evaluate(formula)
+    columns = {name: table[name] for name in table.column_names if name[0] not in "ntp"}
+    columns |= {f"v{index}": row for index, row in enumerate(values)}
+    columns |= {f"k{index}": row for index, row in enumerate(keys)}
+    if not complete.all():
+        columns["v0"] = pa.array(values[0], mask=~complete)
+    table = pa.table(columns)
+    block = complete_rows(table.filter(table["sample"].is_valid()) if regression.panel else table)
+    met = (pc.unique(block.parts[ROWS][f"k{index}"]).to_numpy() for index in range(len(keys)))
+    levels = [((LABELS, index), labels[index].among(own)) for index, own in enumerate(met)]
+    return Block(block.parts, [*block.sums, *levels])
 
 
 def complete_rows(table: pa.Table) -> Block:
@@ -74,8 +110,8 @@ def complete_rows(table: pa.Table) -> Block:
     sums: list[tuple[Any, Any]] = [((OFFERED, row["values"]), row["counts"]) for row in offered]
     table = table.drop_null()
     for name, rows in _samples(table):
-        levels = Levels.of(rows.effects, _SKETCH_KEYS)
-        sums.append(((COMPLETE, name), Totals(rows.values.shape[1], rows.values.sum(1), levels)))
+        levels = (Levels.of(keys, _SKETCH_KEYS) for keys in (rows.effects, rows.categories))
+        sums.append(((COMPLETE, name), Totals(rows.values.shape[1], rows.values.sum(1), *levels)))
     return Block({ROWS: table}, sums)
 
 
@@ -84,9 +120,11 @@ def by_sample(table: pa.Table) -> Iterator[Keyed]:
     yield Keyed(table, hashes(names)[codes])
 
 
-def fit_whole(table: pa.Table, regression: Regression) -> Iterator[tuple[str, Fit]]:
+def fit_whole(
+    table: pa.Table, regression: Regression, labels: Sequence[Labels]
+) -> Iterator[tuple[str, Fit]]:
     """Fits each sample, given all of its rows. The kernels below are for larger samples."""
-    return ((name, regress_rows(rows, regression)) for name, rows in _samples(table))
+    return ((name, regress_rows(rows, regression, labels)) for name, rows in _samples(table))
 
 
 def terms_by_sample(table: pa.Table, terms: Sequence[int]) -> Iterator[tuple[Any, Floats]]:
@@ -119,17 +157,53 @@ def contiguous(table: pa.Table) -> Block:
 
 
 def normal_equations(
-    table: pa.Table, regression: Regression, absorbers: Absorbers
+    table: pa.Table, absorbers: Absorbers
 ) -> Iterator[tuple[str, NormalEquations]]:
-    for name, rows in _samples(table):
-        if name in absorbers:
-            yield name, absorbers[name].normal_equations(regression.with_constant(rows))
+    for name, rows in _pieces(table, absorbers):
+        yield name, absorbers[name].normal_equations(rows)
 
 
-def withins(table: pa.Table, regression: Regression, absorbers: Absorbers) -> Withins:
-    for name, rows in _samples(table):
-        if name in absorbers:
-            yield name, absorbers[name].within(regression.with_constant(rows))
+def residual_sums(
+    table: pa.Table, regression: Regression, absorbers: Absorbers, solutions: Solutions
+) -> Iterator[Block]:
+    """The pass over the residuals. Sums by cluster and by firm are kept, for `unit_totals`."""
+    position = {name: index for index, name in enumerate(solutions)}
+    widths = dict(zip((SCORES, FIRMS), sums_of_a_unit(solutions), strict=True))
+    units: dict[str, list[pa.Table]] = {}
+    meats = []
+    for name, piece in _pieces(table, {name: absorbers[name] for name in solutions}):
+        rows, within = absorbers[name].within(piece)
+        if not within.size:
+            continue
+        found = {
+            FIRMS: firm_sums(rows, within, absorbers[name].design.variables, solutions[name][0])
+        }
+        if regression.errors != "iid":
+            by_row = scores(Within(within, rows.weights, rows.clusters), solutions[name])
+            found[SCORES] = cluster_scores(by_row, rows.clusters)
+        if regression.errors == "robust":
+            meats.append(((SCORES, position[name], 0), Meat.of(by_row)))
+        for kind, ways in found.items():
+            for each in _by_unit(position[name], ways, widths[kind]):
+                units.setdefault(kind, []).append(each)
+        # Small samples share a table, and the pieces of a wide one are not all held at once.
+        if sum(each.nbytes for kept in units.values() for each in kept[-1:]) > _PIECE_BYTES:
+            yield Block({ROWS: [_keyed(kept, kind) for kind, kept in units.items()]})
+            units = {}
+    yield Block({ROWS: [_keyed(kept, kind) for kind, kept in units.items()]}, meats)
+
+
+def sums_of_a_unit(solutions: Solutions) -> tuple[int, int]:
+    """The most that a cluster has in any sample, and a firm. Categories make samples differ."""
+    sizes = [[len(solution.coefficients) for solution in own] for own in solutions.values()]
+    return max(map(sum, sizes)), width(max(own[0] for own in sizes))
+
+
+def unit_totals(tables: Tables) -> Iterator[tuple[tuple[str, int, int], Meat | Concentration]]:
+    """By kind, sample and way, given all that `residual_sums` kept of some clusters and firms."""
+    for kind, table in tables.items():
+        for key, units, sums in _whole_units(table):
+            yield (kind, *key), Meat.of(sums) if kind == SCORES else Concentration.of(units, sums)
 
 
 def row_meats(blocks: Withins, solutions: Solutions) -> Meats:
@@ -138,28 +212,52 @@ def row_meats(blocks: Withins, solutions: Solutions) -> Meats:
 
 def partial_cluster_scores(blocks: Withins, solutions: Solutions) -> Iterator[Keyed]:
     """A block's scores `s0…`, summed by `_CLUSTER_KEYS`."""
-    tables = []
-    for sample, by_row, clusters in _scores(blocks, solutions):
-        for way, (keys, sums) in enumerate(cluster_scores(by_row, clusters)):
-            labels = [np.full(len(keys), label, np.int32) for label in (sample, way)]
-            names = [*_CLUSTER_KEYS, *(f"s{index}" for index in range(len(sums)))]
-            tables.append(pa.table([*labels, keys, *sums], names))
+    tables = [
+        table
+        for sample, by_row, clusters in _scores(blocks, solutions)
+        for table in _by_unit(sample, cluster_scores(by_row, clusters), len(by_row))
+    ]
     if tables:
-        table = pa.concat_tables(tables)
-        yield Keyed(table, table["cluster"].to_numpy())
+        yield _keyed(tables)
 
 
 def cluster_meats(table: pa.Table) -> Meats:
     """Completes the sums of `partial_cluster_scores`, given all of some clusters' rows."""
-    sample, way, cluster = (table[name].to_numpy() for name in _CLUSTER_KEYS)
-    cluster = pd.factorize(cluster)[0]
-    order = order_by(sample, way, cluster)
-    clusters = Runs(sample[order], way[order], cluster[order])
-    sums = group_sums(_stacked(table, "s", np.float64)[:, order], clusters.of_row)
-    sample, way = (codes[order[clusters.starts]] for codes in (sample, way))
-    meats = Runs(sample, way)
-    for start, size in zip(meats.starts, meats.sizes, strict=True):
-        yield (int(sample[start]), int(way[start])), Meat.of(sums[:, start : start + size])
+    return ((key, Meat.of(sums)) for key, _, sums in _whole_units(table))
+
+
+def _by_unit(sample: int, ways: Iterable[tuple[Ints, Floats]], size: int) -> Iterator[pa.Table]:
+    """Keys and sums as tables, filled up with zeros to `size` sums."""
+    names = [*_CLUSTER_KEYS, *(f"s{index}" for index in range(size))]
+    for way, (keys, sums) in enumerate(ways):
+        labels = [np.full(len(keys), label, np.int32) for label in (sample, way)]
+        yield pa.table([*labels, keys, *sums, *np.zeros((size - len(sums), len(keys)))], names)
+
+
+def _keyed(tables: Sequence[pa.Table], name: str = "") -> Keyed:
+    table = pa.concat_tables(tables).combine_chunks()
+    return Keyed(table, table["cluster"].to_numpy(), name)
+
+
+def _whole_units(table: pa.Table) -> Iterator[tuple[tuple[int, int], Ints, Floats]]:
+    """For each sample and way, the keys and the totals of the units in tables of `_by_unit`."""
+    sample, way, keys = (table[name].to_numpy() for name in _CLUSTER_KEYS)
+    unit = pd.factorize(keys)[0]
+    order = order_by(sample, way, unit)
+    units, of_row = Runs(sample[order], way[order], unit[order]), np.empty_like(order)
+    of_row[order] = units.of_row
+    sums = group_sums(_stacked(table, "s", np.float64), of_row)
+    sample, way, keys = (codes[order[units.starts]] for codes in (sample, way, keys))
+    ways = Runs(sample, way)
+    for start, size in zip(ways.starts, ways.sizes, strict=True):
+        own = slice(start, start + size)
+        yield (int(sample[start]), int(way[start])), keys[own], sums[:, own]
+
+
+def _pieces(table: pa.Table, absorbers: Absorbers) -> Iterator[tuple[str, Rows]]:
+    for name, rows in _samples(table):
+        if name in absorbers:
+            yield from ((name, piece) for piece in absorbers[name].pieces(rows))
 
 
 def _scores(blocks: Withins, solutions: Solutions) -> Iterator[tuple[int, Floats, Ints]]:
@@ -172,7 +270,7 @@ def _scores(blocks: Withins, solutions: Solutions) -> Iterator[tuple[int, Floats
 
 def _samples(table: pa.Table) -> Iterator[tuple[str, Rows]]:
     weights = table["weight"].to_numpy() if "weight" in table.column_names else None
-    keys = (_stacked(table, prefix, np.int64) for prefix in "ec")
+    keys = (_stacked(table, prefix, np.int64) for prefix in "eckf")
     rows = Rows(_stacked(table, "v", np.float64), weights, *keys)
     for name, index in _indices(table).items():
         yield name, rows if isinstance(index, slice) else rows.take(index)

@@ -7,6 +7,8 @@ import pandas as pd
 import pyfixest
 import pytest
 
+from markuplake.udfs.stats.regression import Regression, regress_arrays
+
 
 def panel(seed=0, rows=3000, firms=700):
     rng = np.random.default_rng(seed)
@@ -28,12 +30,29 @@ def panel(seed=0, rows=3000, firms=700):
     return frame
 
 
-def assert_matches_pyfixest(fit, frame, formula, errors="robust", cluster=(), weight=None):
+def accounts(seed=0, firms=60, years=10):
+    """A balanced panel, and the generator to add to it."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(firms * years), years)
+    frame = pd.DataFrame({"firm_id": firm + 1, "year": year + 2001})
+    frame["x"], frame["z"], frame["noise"] = rng.normal(size=(3, len(frame)))
+    return frame, rng
+
+
+def fit(frame, formula, **options):
+    return regress_arrays(frame, Regression.parse(formula, **options))
+
+
+def feols(frame, formula, errors="robust", cluster=(), weight=None):
     vcov = {"CRV1": "+".join(cluster)} if cluster else {"robust": "hetero", "iid": "iid"}[errors]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         demeaner = pyfixest.MapDemeaner(fixef_tol=1e-13)
-        peer = pyfixest.feols(formula, frame, vcov=vcov, weights=weight, demeaner=demeaner)
+        return pyfixest.feols(formula, frame, vcov=vcov, weights=weight, demeaner=demeaner)
+
+
+def assert_matches_pyfixest(fit, frame, formula, **options):
+    peer = feols(frame, formula, **options)
     expected = peer.tidy().rename(index={"Intercept": "intercept"})
     assert fit.n_identifying == peer._N
     assert set(fit.terms) == set(expected.index)

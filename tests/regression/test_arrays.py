@@ -6,12 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.schemas.errors import LimitError
-from markuplake.udfs.stats.regression import Regression, absorb, regress_arrays
-from tests.regression.panels import assert_matches_pyfixest, panel
-
-
-def fit(frame, formula, **options):
-    return regress_arrays(frame, Regression.parse(formula, **options))
+from markuplake.udfs.stats.regression import absorb
+from tests.regression.panels import assert_matches_pyfixest, fit, panel
 
 
 @pytest.mark.parametrize(

@@ -150,6 +150,8 @@ class Absorber:
         within, fractions = self._less_effects(raw, rows.weights, group, codes), np.zeros(0, int)
         if self.basis is not None:
             within = self.basis @ within
+            if group is not None:  # again, for the rounding of the means and of that product
+                within = demean(within, group, rows.weights)
             fractions = np.count_nonzero(rows.values != np.rint(rows.values), axis=1)
         clustered = rows.values if len(rows.clusters) == 1 else rows.values[:0]
         groups = 0 if group is None else int(group.max(initial=-1)) + 1
@@ -193,7 +195,9 @@ class Absorber:
         scale = 1 / np.sqrt(np.where(sums.level_weights > 0, sums.level_weights, 1.0))
         system = sparse.csr_array(sums.system * scale[:, None] * scale)
         # The system is singular but consistent, and every solution gives the same residuals.
-        sizes = moments.squares if self.basis is None else np.diag(moments.cross)
+        sizes = moments.squares
+        if self.basis is not None:  # the combinations' own, but not less than their rounding
+            sizes = np.diag(moments.cross) + 1e-12 * self.basis**2 @ sizes
         solved = [
             cg(system, side * scale, rtol=0, atol=1e-12 * np.sqrt(size), maxiter=_MAX_ITERATIONS)
             for side, size in zip(sums.right_side.T, sizes, strict=True)
@@ -234,11 +238,7 @@ class Absorber:
         if self.effects is not None:
             for code in codes:
                 values = values - self.effects.T.take(code, axis=1)
-        if group is not None:
-            # A second time takes out the rounding of the first means.
-            for _ in range(1 if self.basis is None else 2):
-                values = demean(values, group, weights)
-        return values
+        return values if group is None else demean(values, group, weights)
 
     def _coded(self, rows: Rows) -> tuple[Rows, Ints | None, Ints]:
         """`_counted`, with the design's variables in place of the terms."""

@@ -22,11 +22,27 @@ Coded = tuple[Codes, Sequence[Any]]
 """Each row's place among the distinct values, and those values. A missing one is None."""
 
 _OPERATIONS: Mapping[str, Callable[..., Any]] = {
-    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,
-    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
-    "==": np.equal, "!=": np.not_equal, NEGATIVE: np.negative, "I": np.positive,
-    "log": np.log, "log1p": np.log1p, "log2": np.log2, "log10": np.log10, "exp": np.exp,
-    "sqrt": np.sqrt, "abs": np.abs, "arcsinh": np.arcsinh,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    NEGATIVE: np.negative,
+    "I": np.positive,
+    "log": np.log,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "arcsinh": np.arcsinh,
 }
 _PERIOD = re.compile(r"(-?[0-9]{1,9})(?:\.0)?|([0-9]{4})(?:-?[Qq]([1-4])|[-Mm](0?[1-9]|1[0-2]))")
 _IN_A_YEAR = {"quarter": 4, "month": 12}

@@ -24,7 +24,7 @@ from ...shared.blocks import Additive
 from ...shared.grouping import Flags, Floats, Ints, mixed
 from ..intervals import with_t_interval
 from ..panels import group_sums
-from .least_squares import INTERCEPT, Equation, LeastSquares, Moments, Root, Solution, Strength
+from .least_squares import INTERCEPT, Equation, LeastSquares, Moments, Solution, Strength
 
 Errors = Literal["iid", "robust", "cluster"]
 
@@ -160,8 +160,7 @@ class Solved:
         nested: int = 0,
     ) -> "Solved":
         """From the moments alone. `floor` is their `noise_floor`."""
-        root = Root.of(moments.cross, np.diag(moments.cross), np.zeros(len(floor)))
-        solver = LeastSquares(variables, root.vectors, floor, shift)
+        solver = LeastSquares.of(variables, moments.cross, floor, shift)
         return cls(variables, moments, solve_all(equations, solver), nested)
 
     def fit(self, equation: Equation, errors: Errors, meats: Sequence[Meat], n_obs: int) -> Fit:

@@ -191,6 +191,14 @@ class LeastSquares:
     bias the other coefficients. But no coefficient that rests on it is identified.
     """
 
+    @classmethod
+    def of(
+        cls, variables: Sequence[str], cross: Floats, floor: Floats, shift: Floats
+    ) -> "LeastSquares":
+        """From cross-products that cannot be summed again. `floor` is their `noise_floor`."""
+        root = Root.of(cross, np.diag(cross), np.zeros(len(cross)))
+        return cls(variables, root.vectors, floor, shift)
+
     def solve(self, equation: Equation) -> Solution:
         """OLS, or 2SLS where the equation has instruments."""
         solution = self._solve(equation)
@@ -270,6 +278,13 @@ class LeastSquares:
     def _unexplained(self, residual: Floats) -> tuple[float, bool]:
         squares = float(np.sum((self.vectors @ residual) ** 2))
         return squares, bool(squares <= residual**2 @ self._floor(self.variables))
+
+
+def solve(
+    equation: Equation, variables: Sequence[str], cross: Floats, floor: Floats, shift: Floats
+) -> Solution:
+    """One equation. `cross` is of the variables less `shift`."""
+    return LeastSquares.of(variables, cross, floor, shift).solve(equation)
 
 
 def _in_order(names: Sequence[str]) -> list[str]:

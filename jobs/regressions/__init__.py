@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal, Never
 
-from pyspark.sql import DataFrame
-
+from ...lake.pandas_inputs import Frame
 from ...schemas.jobs.regressions import RegressionOptions
 from ...schemas.options import DEFAULT, given_options
 from ...schemas.validation import validate
@@ -17,7 +16,7 @@ __all__ = ["RegressionsResult", "regression", "run"]
 
 
 def regression(
-    data: DataFrame,
+    data: Frame,
     formula: str,
     *,
     where: str | None = DEFAULT,
@@ -41,7 +40,7 @@ def regression(
     of formulas, and the errors.
 
     Args:
-        data: Any rows. Those with a missing value in the model are left out, and counted.
+        data: Any rows, in pandas or Spark. Those with a missing value are left out, and counted.
         formula: As in `y ~ x + log(z) | firm_id^product + year | price ~ cost`: regressors, then
             fixed effects, then endogenous terms and their instruments. Terms may be categories
             such as `i(year, treated, ref=2010)`, expressions such as `I(x - z)`, and lags.
@@ -72,6 +71,7 @@ def regression(
         ('x', 2.0, 'ok')
     """
     model = validate(RegressionOptions, given_options(RegressionOptions, locals()))
-    context, flow = Context.of(data.sparkSession), SampleFlow("regressions")
-    estimates = fit_model(formula, "data", data, model, flow, context)
+    tables, context = Context.with_tables({"data": data})
+    flow = SampleFlow("regressions")
+    estimates = fit_model(formula, "data", tables["data"], model, flow, context)
     return RegressionsResult(estimates_frame(context.spark, estimates), flow.frame(context.spark))

@@ -15,11 +15,12 @@ from ...udfs.stats.regression import Regression
 from ..shared.context import Context, log
 from ..shared.frames import col, estimates_frame, number, require_columns, text
 from ..shared.regression import as_id, regress
+from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow, Size, sizes
 
 
 @dataclass(frozen=True)
-class RegressionsResult:
+class RegressionsResult(Result):
     """The tables of `regression`.
 
     Attributes:
@@ -27,6 +28,7 @@ class RegressionsResult:
         sample_flow: The rows that failed `where`, lacked a value or were trimmed.
     """
 
+    job = "regressions"
     estimates: DataFrame
     sample_flow: DataFrame
 
@@ -53,7 +55,11 @@ def fit_model(
     require_columns(frame, table, [*regression.columns, *model.by, *model.panel])
     condition = F.expr(model.where or "true")
     try:
-        counted = sizes(frame, [condition])
+        if (kind := frame.select(condition).dtypes[0][1]) != "boolean":
+            raise ConfigError(
+                f"The condition `where` of {name} should be true or false, not {kind}."
+            )
+        counted, chosen = sizes(frame, [condition]), frame.where(condition)
     except PySparkException as error:
         if not (cause := sql_mistake(error, frame.columns)):
             raise
@@ -61,12 +67,12 @@ def fit_model(
     flow.record_each(table, [f"{name}: {model.where or 'all rows'}"], counted)
     offered = flow.size(table).rows
 
-    regression = _with_text_as_categories(regression, frame.where(condition), name)
+    regression = _with_text_as_categories(regression, chosen, name)
     samples = _sample(frame, model.by)
     if regression.panel:  # lags are taken before `where`
         samples = F.when(condition, samples)
     else:
-        frame = frame.where(condition)
+        frame = chosen
     frame, regression = _with_firms(frame, regression)
     fits = regress(frame, regression, context, samples)
 

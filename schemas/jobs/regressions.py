@@ -21,12 +21,12 @@ TOP_SHARES = tuple(f"top_{count}_share" for count in range(1, 6))
 
 
 @contextmanager
-def _as_invalid() -> Iterator[None]:
+def _as_invalid(heading: str = "") -> Iterator[None]:
     """So that pydantic lists the mistake with any others, under its key."""
     try:
         yield
     except ConfigError as error:
-        raise ValueError(str(error)) from None
+        raise ValueError(f"{heading}{error}") from None
 
 
 class RegressionOptions(Section):
@@ -61,8 +61,8 @@ class RegressionOptions(Section):
     @classmethod
     def _of_one_row(cls, where: str | None) -> str | None:
         if where:
-            with _as_invalid():
-                columns_in(where, "The condition")
+            with _as_invalid("The condition cannot be used: "):
+                columns_in(where, "it")
         return where
 
     @model_validator(mode="after")

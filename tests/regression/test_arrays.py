@@ -105,6 +105,7 @@ def test_missing_values_and_trimming_are_counted():
     ("rows", "formula", "options", "status"),
     [
         (0, "y ~ x", {}, "too_few_rows"),
+        (1, "y ~ x", {}, "too_few_rows"),
         (2, "y ~ x", {}, "too_few_rows"),
         (5, "y ~ x | firm + product", {}, "not_identified"),
         (5, "y ~ x | firm + product", {"cluster": ["year"]}, "not_identified"),

@@ -7,7 +7,12 @@ import pandas as pd
 import pytest
 import yaml
 
+from markuplake import commands
 from markuplake.cli import main
+from markuplake.report import output_check
+from markuplake.report.disclosure import Rules
+from markuplake.report.sections.regressions import section
+from markuplake.report.source import Source
 from markuplake.schemas.jobs.regressions import TOP_SHARES
 from tests.platform.projects import rows
 from tests.regression.panels import accounts
@@ -128,7 +133,7 @@ def lake(tmp_path_factory, spark):
 
 
 def report(lake, out, *flags):
-    """The rows shown, and the text of every file that is for release."""
+    """The rows shown, and the text of every file."""
     main(["report", "--lake", str(lake), "--out", str(out), *flags])
     text = "\n".join(path.read_text() for path in out.rglob("*") if path.is_file())
     return pd.read_csv(out / "tables" / "regressions_estimates.csv"), text
@@ -142,6 +147,9 @@ def test_the_report_discloses_nothing_of_a_planted_firm(lake, tmp_path):
     assert shown.groupby("model")["term"].agg(set).to_dict() == expected
     assert not re.search(r"ZQ|Telltale|7,?654,?3[0-9]{2}|15\.85[01]", text)
     assert "no firm ids" in text
+    checked = pd.read_csv(tmp_path / output_check.FILE).query("job == 'regressions'")
+    assert sorted(checked["value"]) == sorted(shown["estimate"])
+    assert checked["firms"].min() >= 5
 
 
 def test_the_rules_are_chosen_when_the_report_is_written(lake, tmp_path):
@@ -153,11 +161,6 @@ def test_the_rules_are_chosen_when_the_report_is_written(lake, tmp_path):
 
 
 def test_a_released_lake_has_no_shares_and_shows_no_coefficient(released, spark):
-    from markuplake import commands
-    from markuplake.report.disclosure import Rules
-    from markuplake.report.sections.regressions import section
-    from markuplake.report.source import Source
-
     found = section(
         Source(commands.open_lake(str(released), engine="auto"), Rules(), "regressions")
     )

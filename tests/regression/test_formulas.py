@@ -170,13 +170,14 @@ def test_what_is_undefined_is_missing(frame):
         ("y ~ I(__import__('os').getpid())", {}, ConfigError, "cannot be used there"),
         ("y ~ " + "(" * 2000, {}, ConfigError, "too many brackets"),
         ("y ~ x", {"where": "x > (SELECT 1)"}, ConfigError, "where.*only its own row"),
+        ("y ~ x", {"where": "owner"}, ConfigError, "true or false, not string"),
         ("y ~ x", {"where": "rand() < 0.5"}, ConfigError, "where.*only its own row"),
     ],
     ids=lambda value: str(value)[:24],
 )
 def test_a_mistake_is_explained(frame, spark, formula, options, error, message):
     with pytest.raises(error, match=message):
-        markuplake.regression(spark.createDataFrame(frame), formula, **options)
+        markuplake.regression(frame, formula, **options)
 
 
 def test_the_config_refuses_a_condition_that_reads_a_table():

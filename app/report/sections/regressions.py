@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from markuplake.jobs.shared.frames import to_pandas
 from markuplake.report.content import Section
-from markuplake.report.disclosure import Rules
+from markuplake.report.disclosure import CHECKS, Rules
 from markuplake.report.estimates import Estimates
 from markuplake.report.source import Source
 from markuplake.schemas.formula import parse_formula
@@ -42,12 +42,14 @@ def section(source: Source) -> Section:
     estimates = source.estimates(set(counts["sample"]))
     rows, models = estimates.rows, source.options["models"]
     counts = rows[list(ESTIMATES.keys)].merge(counts, how="left").set_index(rows.index)
-    passes = (counts["firms"] >= source.rules.min_firms) & (
-        counts["share"].round(12) <= source.rules.dominant_share
-    )
+    firms, _, share = (counts[name] for name in CHECKS)
+    passes = (firms >= source.rules.min_firms) & (share.round(12) <= source.rules.dominant_share)
     for name, model in models.items():
         passes &= ~((rows["model"] == name) & _names_an_id(rows["term"], model))
     estimates = replace(estimates, rows=rows.assign(released=rows["released"] & passes))
+    shown = estimates.released
+    lines = {"cell": shown["model"] + ", " + shown["sample"], "measure": shown["term"]}
+    source.checks.append(pd.DataFrame(lines | {"value": shown["estimate"]}).join(counts[[*CHECKS]]))
 
     blocks = [
         grid
@@ -55,21 +57,20 @@ def section(source: Source) -> Section:
         for own in [estimates.of(name)]
         for grid in own.by_term(f"model_{number}", name, _caption(model["formula"], own))
     ]
-    uncounted = (counts["share"].isna() & (counts["firms"] != 0)).any()
+    uncounted = (share.isna() & (firms != 0)).any()
     blocks += [source.statuses(table, "Coefficients"), estimates.listed()]
     return Section("Your regressions", _ABOUT, [_UNCOUNTED] if uncounted else [], blocks)
 
 
 def _counts(table: DataFrame, rules: Rules) -> pd.DataFrame:
-    """Each row's firms and the share of its dominant ones; NaN where the lake lacks them."""
+    """Each row's keys and `CHECKS`, which are NaN where the lake lacks them."""
     stored = min(rules.dominant_firms, len(TOP_SHARES))
-    firms, share = (
-        F.try_element_at("diagnostics", F.lit(name)) for name in (N_FIRMS, TOP_SHARES[stored - 1])
-    )
+    names = (N_FIRMS, TOP_SHARES[0], TOP_SHARES[stored - 1])
+    firms, largest, share = (F.try_element_at("diagnostics", F.lit(name)) for name in names)
     # Past the shares that are stored, no firm holds more than the mean of those before it.
     most = F.when(share.isNotNull(), F.least(share * rules.dominant_firms / stored, F.lit(1.0)))
-    found = to_pandas(table.select(*ESTIMATES.keys, firms.alias("firms"), most.alias("share")))
-    return found.astype({"firms": float, "share": float})
+    checks = (each.alias(name) for each, name in zip((firms, largest, most), CHECKS, strict=True))
+    return to_pandas(table.select(*ESTIMATES.keys, *checks)).astype(dict.fromkeys(CHECKS, float))
 
 
 def _names_an_id(terms: "pd.Series[str]", model: Mapping[str, Any]) -> "pd.Series[bool]":

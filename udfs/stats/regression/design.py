@@ -36,7 +36,7 @@ class Design:
     @classmethod
     def of(cls, formula: Formula, means: Floats, levels: Sequence[Labels]) -> "Design":
         """From the means of the terms' numbers, and the levels that the sample has."""
-        constant = (INTERCEPT,) if formula.intercept and not formula.fixed_effects else ()
+        constant = constant_of(formula)
         sources: dict[str, tuple[int, Cell] | None] = dict.fromkeys(constant)
         sources[str(formula.outcome)] = (0, ())
         ordered = [_in_order(each) for each in levels]
@@ -86,6 +86,11 @@ class Design:
                 for category, key in source[1]:
                     row *= keys[category] == key
         return values
+
+
+def constant_of(formula: Formula) -> tuple[str, ...]:
+    """The intercept, if the model has one and no fixed effect absorbs it."""
+    return (INTERCEPT,) if formula.intercept and not formula.fixed_effects else ()
 
 
 def check_references(formula: Formula, labels: Sequence[Labels]) -> None:

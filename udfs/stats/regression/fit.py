@@ -190,7 +190,8 @@ class Solved:
         dof = self._dof(solution)
         if solution.blurred:
             return Fit.failed(terms, NUMERICAL_FAILURE, n_obs, rows)
-        if not solution.identified.any():
+        # In a single row the constant repeats every regressor, but the want of rows is the cause.
+        if not solution.identified.any() and not (rows == 1 and INTERCEPT in terms):
             return Fit.failed(terms, NOT_IDENTIFIED, n_obs, rows)
         if dof - self.nested <= 0:
             return Fit.failed(terms, TOO_FEW_ROWS, n_obs, rows)

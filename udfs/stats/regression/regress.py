@@ -17,7 +17,7 @@ from ....schemas.formula import Formula, Term, parse_formula, parse_interaction,
 from ....schemas.statuses import NOT_CONVERGED, NUMERICAL_FAILURE, TOO_FEW_ROWS
 from ...shared.grouping import Floats, Ints
 from .absorb import Absorber, NormalEquations, Rows
-from .design import Design
+from .design import Design, constant_of
 from .evaluate import Coded, Columns, Labels, Panel
 from .firms import Concentration, firm_diagnostics, firm_sums
 from .fit import Errors, Fit, Meat, Solved, Within, cluster_scores, scores, solve_all
@@ -100,24 +100,15 @@ class Regression:
         return list(dict.fromkeys([*self.formula.columns, *clusters, *weight, *self.panel]))
 
     @property
-    def variables(self) -> list[str]:
-        """The terms, then the constant if there is no fixed effect to absorb it."""
-        return [*map(str, self.formula.terms), *self._constant]
-
-    @property
     def equation(self) -> Equation:
         """As it is written. A sample's `Design` has one with the levels of any categories."""
         formula = self.formula
         return Equation(
             str(formula.outcome),
-            (*map(str, formula.regressors), *self._constant),
+            (*map(str, formula.regressors), *constant_of(formula)),
             tuple(map(str, formula.endogenous)),
             tuple(map(str, formula.instruments)),
         )
-
-    @property
-    def _constant(self) -> tuple[str, ...]:
-        return (INTERCEPT,) if self.formula.intercept and not self.formula.fixed_effects else ()
 
 
 def fit_samples(

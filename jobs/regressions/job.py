@@ -18,6 +18,8 @@ from ..shared.regression import as_id, regress
 from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow, Size, sizes
 
+_FIRMS: tuple[str, ...] = ("firm_id", "seller_id", "buyer_id")
+
 
 @dataclass(frozen=True)
 class RegressionsResult(Result):
@@ -116,7 +118,7 @@ def _with_text_as_categories(regression: Regression, rows: DataFrame, name: str)
 
 def _with_firms(frame: DataFrame, regression: Regression) -> tuple[DataFrame, Regression]:
     """Says whose firms to count, for disclosure control."""
-    firms = [name for name in ("firm_id", "seller_id", "buyer_id") if name in frame.columns]
+    firms = [name for name in _FIRMS if name in frame.columns]
     if firms == ["firm_id", "buyer_id"]:
         # Beside a firm the buyer is optional, and a firm's unnamed buyers count as one.
         buyer = F.coalesce(*(col(name).cast("string") for name in reversed(firms)))

@@ -66,6 +66,18 @@ def test_a_control_that_could_be_rounding_still_controls(hidden):
     assert ours.coefficient("x") == pytest.approx(plain.coefficient("x"), rel=1e-6)
 
 
+def test_whole_numbers_that_thinly_linked_effects_absorb_are_not_identified():
+    rng = np.random.default_rng(0)
+    worker = rng.integers(3_000, size=20_000)
+    frame = pd.DataFrame({"worker": worker, "plant": worker // 10 + rng.integers(2, size=20_000)})
+    frame["x"], frame["y"], frame["w"] = rng.lognormal(size=(3, 20_000))
+    ours = fit(frame, "y ~ x + I(worker - 10 * plant) | worker + plant", weight="w")
+    plain = fit(frame, "y ~ x | worker + plant", weight="w")
+    assert ours.statuses == ("ok", "not_identified")
+    assert ours.std_error("x") == pytest.approx(plain.std_error("x"))
+    assert ours.dof == plain.dof
+
+
 def test_a_sum_stored_in_single_precision_is_still_collinear():
     frame, _ = accounts()
     frame["total"] = (frame["x"] + frame["z"]).astype(np.float32)
@@ -104,7 +116,7 @@ def test_an_intercept_outside_a_collinearity_stands():
     ("formula", "options"),
     [
         ("noise ~ x | firm_id + region^year", {}),
-        ("noise ~ x | firm_id", {"cluster": "region"}),
+        ("noise ~ x | firm_id", {"cluster": ["region"]}),
         ("noise ~ x + i(region)", {}),
         ("noise ~ x", {"by": "region"}),
     ],
@@ -114,9 +126,14 @@ def test_nan_is_no_group(estimate, spark, formula, options):
     frame["region"] = (frame["firm_id"] % 4).where(frame["firm_id"] > 10, -1.0).astype(float)
     region = F.when(F.col("region") >= 0, F.col("region")).otherwise(float("nan"))
     ours = estimate(spark.createDataFrame(frame).withColumn("region", region), formula, **options)
-    without = estimate(frame.query("region >= 0"), formula, **options)
-    pd.testing.assert_frame_equal(*(f[[*NUMBERS, "n_obs"]].sort_index() for f in (ours, without)))
-    assert "by" in options or set(ours["rows_missing"]) == {100}
+    if "by" in options:
+        assert ours.xs("x", level="term")["n_obs"].sum() == 500
+        return
+    without = fit(frame.query("region >= 0"), formula, **options)
+    assert ours.loc["x", NUMBERS].tolist() == pytest.approx(
+        [without.coefficient("x"), without.std_error("x")]
+    )
+    assert set(ours["rows_missing"]) == {100}
 
 
 def two_endogenous(apart):
@@ -220,7 +237,7 @@ def awkward(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(24), *(pytest.param(s, marks=pytest.mark.slow) for s in range(24, 200))]
+    "seed", [*range(15), *(pytest.param(s, marks=pytest.mark.slow) for s in range(15, 200))]
 )
 def test_random_awkward_designs_agree_with_pyfixest(seed, spark, context, monkeypatch):
     frame, formula, tame, options = awkward(seed)

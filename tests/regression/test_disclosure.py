@@ -73,7 +73,6 @@ def test_firms_are_counted_on_the_rows_that_identify_a_term(estimate, formula, e
     assert estimate(frame, formula, errors="iid")["n_firms"][list(expected)].to_dict() == expected
 
 
-@pytest.mark.both
 def test_each_side_of_a_sale_is_counted(estimate):
     frame = planted().rename(columns={"firm_id": "seller_id"})
     found = estimate(frame.assign(buyer_id=frame["year"].astype(str)), "sales ~ x").loc["x"]

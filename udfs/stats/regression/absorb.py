@@ -210,7 +210,7 @@ class Absorber:
         redundant = len(self.levels) - (self.main is None)
         absorbed = moments.absorbed + np.count_nonzero(sums.level_rows) - redundant
         net = replace(moments, cross=cross, absorbed=int(absorbed))
-        if self.basis is not None:
+        if self.basis is not None and self.effects is not None:
             effects = self.effects + in_variables(effects, self.basis)
         return replace(self, effects=effects), net, not any(code for _, code in solved)
 

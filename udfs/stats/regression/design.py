@@ -144,7 +144,7 @@ def _dummies(
             choices.append([(str(factor), ())])
         elif factor in coding:
             position, contrast = categories.index(factor.of), coding[factor]
-            kept = [
+            kept: list[tuple[str, Cell]] = [
                 (factor.name(level, contrast), ((position, key),))
                 for key, level in levels[position].items()
                 if not any(_is(level, reference) for reference in factor.references)

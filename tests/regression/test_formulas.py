@@ -1,6 +1,7 @@
 """Categories, expressions and lags, against pyfixest's numbers and names."""
 
 import random
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -186,16 +187,14 @@ def test_the_config_refuses_a_condition_that_reads_a_table():
         RegressionsOptions.resolve({"models": {"m": model}})
 
 
-SIGNS = [*"xz+-*/:^(),|~01=<[]", "i(", "l(", "I(", "log(", "ref=", "'a'", "==", "2.5", "`x`"]
-
-
-def test_any_text_is_a_formula_or_a_clear_error():
+def test_a_mistyped_formula_is_estimated_or_gives_a_clear_error():
     rows = pd.DataFrame({"y": [1.0, 2, 4, 3], "x": [1.0, 2, 3, 5], "z": [0, 1, 2, 3]})
+    terms = ["i( z , x , ref= 1 )", "l( x , 0 : 1 )", "I( - x ** 2 > z )", "( x + z ) * log( x )"]
+    signs = [*"xz+-*/:^(),|~01=<[]", "i(", "l(", "ref=", "'a'", "==", "2.5", ""]
     rng, read = random.Random(0), 0
-    for _ in range(3_000):
-        formula = "y ~ " + " ".join(rng.choices([*SIGNS, *"xz)" * 3], k=rng.randint(2, 7)))
-        try:
-            read += bool(fit(rows, formula, panel=["z"]).terms)
-        except ConfigError:
-            continue
-    assert read > 10
+    for _ in range(1_000):
+        tokens = rng.choice(terms).split()
+        tokens[rng.randrange(len(tokens))] = rng.choice(signs)
+        with suppress(ConfigError):
+            read += bool(fit(rows, "y ~ " + " ".join(tokens), panel=["z"]).terms)
+    assert 50 < read < 950

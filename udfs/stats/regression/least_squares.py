@@ -101,7 +101,7 @@ class Root:
 
     Cross-products of nearly collinear variables, such as the powers of a year, have lost half of
     their digits. Those of the nearly orthogonal combinations in `basis` have not, so they are
-    summed in another pass. This is CholeskyQR2 (Fukaya and others, 2014), repeated as needed.
+    summed in another pass. This is the method CholeskyQR2, repeated as needed.
     """
 
     vectors: Floats

@@ -6,12 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.schemas.errors import LimitError
-from markuplake.udfs.stats.regression import Regression, absorb, regress_arrays
-from tests.regression.panels import assert_matches_pyfixest, panel
-
-
-def fit(frame, formula, **options):
-    return regress_arrays(frame, Regression.parse(formula, **options))
+from markuplake.udfs.stats.regression import absorb
+from tests.regression.panels import assert_matches_pyfixest, fit, panel
 
 
 @pytest.mark.parametrize(
@@ -109,6 +105,7 @@ def test_missing_values_and_trimming_are_counted():
     ("rows", "formula", "options", "status"),
     [
         (0, "y ~ x", {}, "too_few_rows"),
+        (1, "y ~ x", {}, "too_few_rows"),
         (2, "y ~ x", {}, "too_few_rows"),
         (5, "y ~ x | firm + product", {}, "not_identified"),
         (5, "y ~ x | firm + product", {"cluster": ["year"]}, "not_identified"),

@@ -1,6 +1,7 @@
 """Takes pandas DataFrames to an engine, starting one if none is running."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -11,7 +12,7 @@ from ..schemas.errors import InputError
 from ..schemas.inputs import INPUT_TABLES
 from .session import engine_from_environment, open_session
 
-Frame = DataFrame | pd.DataFrame
+Frame: TypeAlias = DataFrame | pd.DataFrame
 """A table as a user may pass it."""
 
 _CODES = {c.name for table in INPUT_TABLES.values() for c in table.columns if c.type == "string"}

@@ -93,7 +93,7 @@ NO_MARKUPS = _status(
 NUMERICAL_FAILURE = _status(
     "numerical_failure",
     "The search met a number that cannot be computed",
-    "Look for extreme values",
+    "Look for extreme values, and centre a variable before taking its powers",
 )
 NOT_CONVERGED = _status(
     "not_converged", "The search did not settle", "Allow more iterations, or try a simpler model"

@@ -13,6 +13,7 @@ from markuplake.jobs.shared.frames import to_pandas
 from markuplake.report.content import Section
 from markuplake.report.disclosure import CHECKS, Rules
 from markuplake.report.estimates import Estimates
+from markuplake.report.output_check import of_estimate
 from markuplake.report.source import Source
 from markuplake.schemas.formula import parse_formula
 from markuplake.schemas.jobs.regressions import ESTIMATES, N_FIRMS, TOP_SHARES
@@ -47,9 +48,9 @@ def section(source: Source) -> Section:
     for name, model in models.items():
         passes &= ~((rows["model"] == name) & _names_an_id(rows["term"], model))
     estimates = replace(estimates, rows=rows.assign(released=rows["released"] & passes))
-    shown = estimates.released
-    lines = {"cell": shown["model"] + ", " + shown["sample"], "measure": shown["term"]}
-    source.checks.append(pd.DataFrame(lines | {"value": shown["estimate"]}).join(counts[[*CHECKS]]))
+    shown = estimates.released[[*ESTIMATES.keys, "estimate"]]
+    lines = pd.DataFrame([of_estimate(*row) for row in shown.to_numpy()], shown.index)
+    source.checks.append(lines.join(counts[[*CHECKS]]))
 
     blocks = [
         grid

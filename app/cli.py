@@ -125,19 +125,22 @@ def check(
     settings: Settings = None,
     engine: OtherEngine = None,
 ) -> None:
-    """Check the config and the heads of the input files, and list every problem."""
+    """Try the config on the heads of the inputs: list every problem, and show what was read."""
     from markuplake import commands
 
     plan = commands.checked_plan(config, (), lake, settings or (), engine=_named(engine))
+    from markuplake.check import try_plan
+
+    try_plan(plan)
     jobs = ", ".join(["ingest", *(job.spec.name for job in plan.jobs)])
-    print(f"No problems found. `markuplake run` will run: {jobs}.")
+    print(f"\nNo problems found. `markuplake run` will run: {jobs}.")
 
 
 @app.command()
 def init(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Data files or folders.")],
 ) -> None:
-    """Print a commented config, drafted from the files' headers, to save in this folder."""
+    """Print a commented config, drafted from the files' heads, to save in this folder."""
     from markuplake.lake.session import require_pyspark
 
     require_pyspark()

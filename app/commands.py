@@ -51,7 +51,7 @@ def checked_plan(
 def run(plan: Plan, force: bool = False) -> "Snapshot":
     from markuplake.runner import Runner
 
-    return Runner(_session(plan), plan, force).run()
+    return Runner(session(plan), plan, force).run()
 
 
 def open_lake(lake: str, run_id: str | None = None, engine: Engine | None = None) -> "Snapshot":
@@ -85,7 +85,7 @@ def sql(lake: "Snapshot", text: str, output: str) -> None:
         log.warning("Only the first %d rows are shown. --format csv gives all.", len(rows) - 1)
 
 
-def _session(plan: Plan) -> "SparkSession":
+def session(plan: Plan) -> "SparkSession":
     own = plan.spark
     conf = {
         key: str(value).lower() if isinstance(value, bool) else str(value)

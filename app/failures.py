@@ -2,6 +2,7 @@
 
 import re
 
+from markuplake.lake.jvm.session import DEAD_ENGINE
 from markuplake.lake.machine import DEBUG_VARIABLE
 from markuplake.schemas import errors
 from markuplake.schemas.errors import LakeError, LimitError, MarkuplakeError, SetupError
@@ -29,6 +30,11 @@ _KNOWN: dict[str, tuple[type[MarkuplakeError], str]] = {
         LimitError,
         f"The job ran out of memory. {_INTACT} Raise spark.memory in the config, or the executors' "
         "memory on a cluster.",
+    ),
+    DEAD_ENGINE: (
+        LimitError,
+        f"The engine has died, most likely for want of memory. {_INTACT} Raise spark.memory in the "
+        "config or, if the system killed it, lower that. On a cluster, see the driver's log.",
     ),
     "FILE_NOT_EXIST|DELTA_FILE_NOT_FOUND|Object at location .* not found": (
         LakeError,

@@ -17,6 +17,7 @@ from markuplake.failures import describe
 from markuplake.fingerprints import fingerprint
 from markuplake.jobs.ingest import ingest, source_fingerprints
 from markuplake.jobs.shared.context import Context
+from markuplake.lake.columns import col
 from markuplake.lake.engines import executors_for
 from markuplake.lake.session import engine_name
 from markuplake.lake.store.snapshot import History, Run, Snapshot, new_run_id
@@ -27,6 +28,10 @@ from markuplake.schemas.errors import LakeError
 from markuplake.schemas.inputs import INPUT_TABLES
 from markuplake.schemas.jobs import producers
 from markuplake.schemas.table import RUN_ID, Table
+
+_WIDE_FROM = 100  # columns, a choice: below it, they cost a job's queries next to nothing
+# A job also looks in one input for what another declares, such as a sector or a brand.
+_DECLARED = {"original_product", *(name for table in INPUT_TABLES.values() for name in table.names)}
 
 log = logging.getLogger("markuplake")
 
@@ -62,6 +67,20 @@ class _Stopwatch:
             "seconds": now - self._marks[0][1],
             "step_seconds": steps,
         }
+
+
+def run_job(job: PlannedJob, tables: Mapping[str, DataFrame], context: Context) -> Any:
+    """The job's result. Of a wide input it is given only the columns that it could use."""
+    options = str(job.options.model_dump(mode="json")).lower()
+
+    def narrowed(name: str, frame: DataFrame) -> DataFrame:
+        if name not in INPUT_TABLES or len(frame.columns) <= _WIDE_FROM:
+            return frame
+        known = {*job.reads.required.get(name, ()), *_DECLARED}
+        return frame.select(*(col(c) for c in frame.columns if c in known or c.lower() in options))
+
+    module = import_module(f"markuplake.jobs.{job.spec.name}")
+    return module.run({n: narrowed(n, frame) for n, frame in tables.items()}, job.options, context)
 
 
 class Runner:
@@ -114,8 +133,7 @@ class Runner:
             def compute(context: Context) -> _Output:
                 read = {name: lake.pinned(name, run) for name, run in origins.items()}
                 tables = {name: frame.drop(RUN_ID.name) for name, (frame, _) in read.items()}
-                module = import_module(f"markuplake.jobs.{spec.name}")
-                result = module.run(tables, job.options, context)
+                result = run_job(job, tables, context)
                 return _Output(
                     {t: getattr(result, t.name.removeprefix(f"{spec.name}_")) for t in spec.tables},
                     result.sample_flow,

@@ -26,6 +26,10 @@ class _Loader(yaml.SafeLoader):
                     problem = f"the key '{key.value}' is given twice"
                     raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
                 seen.add(key.value)
+        self.flatten_mapping(node)
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                key.tag = "tag:yaml.org,2002:str"  # or the sector 10.10 would be 10.1
         return {str(key): value for key, value in super().construct_mapping(node, deep).items()}
 
 

@@ -11,25 +11,31 @@ _LANGUAGES = ("zh_CN", "es", "fr", "de", "nl", "pt", "it")
 
 # Everyday names, and the World Bank's and Eurostat's, that ISO 3166 does not list.
 _OTHER_NAMES = {
+    "AE": "UAE",
+    "BA": "Bosnia Herzegovina|Bosnia",
     "BN": "Brunei",
     "BS": "Bahamas, The",
-    "CD": "Congo, Dem. Rep.|Democratic Republic of the Congo|DR Congo",
+    "CD": "Congo, Dem. Rep.|Democratic Republic of the Congo|DR Congo|Dem. Rep. of the Congo",
     "CG": "Congo, Rep.",
     "CI": "Ivory Coast",
     "CN": "China, People's Republic of|Mainland China",
     "CV": "Cape Verde",
+    "CZ": "Czech Rep.",
+    "DO": "Dominican Rep.",
     "EG": "Egypt, Arab Rep.",
     "FM": "Micronesia, Fed. Sts.|Micronesia",
     "GB": "UK|Great Britain|Britain",
     "GM": "Gambia, The",
     "GR": "EL",
     "HK": "Hong Kong SAR, China|Hong Kong, China|China, Hong Kong SAR|中国香港",
+    "IE": "Eire|Republic of Ireland",
     "IR": "Iran, Islamic Rep.",
     "KN": "St. Kitts and Nevis",
-    "KP": "Korea, Dem. People's Rep.",
+    "KP": "Korea, Dem. People's Rep.|Dem. People's Rep. of Korea",
     "KR": "Korea, Rep.|Republic of Korea|Rep. of Korea|Korea|韩国|Corea del Sur",
-    "LA": "Lao PDR",
+    "LA": "Lao PDR|Lao People's Dem. Rep.",
     "LC": "St. Lucia",
+    "MD": "Rep. of Moldova",
     "MK": "Macedonia|Macedonia, FYR",
     "MM": "Burma",
     "MO": "Macao SAR, China|Macau|China, Macao SAR|中国澳门",
@@ -39,11 +45,15 @@ _OTHER_NAMES = {
     "SZ": "Swaziland",
     "TR": "Turkey",
     "TW": "Taiwan, China|Chinese Taipei|台湾省|中国台湾",
+    "TZ": "United Rep. of Tanzania",
     "US": "U.S.|U.S.A.",
     "VC": "St. Vincent and the Grenadines",
     "VE": "Venezuela, RB",
     "YE": "Yemen, Rep.",
+    "ZA": "RSA",
 }
+# The UN's trade statistics number these with their territories. ISO does not use the numbers.
+_TRADE_NUMBERS = {"251": "FR", "381": "IT", "579": "NO", "699": "IN", "757": "CH", "842": "US"}
 
 
 def country_code(text: str) -> str:
@@ -60,6 +70,11 @@ def country_code(text: str) -> str:
     return text if is_a_code else _translated_names().get(name, text)
 
 
+def is_country(text: str) -> bool:
+    """Whether `country_code` knows it."""
+    return country_code(text) in _codes()
+
+
 def country_number(text: str) -> str | None:
     """The three digits of a numeric code such as 56, 056 or 56.0."""
     found = re.fullmatch(r"([0-9]{1,3})(?:\.0+)?", text)
@@ -73,7 +88,7 @@ def _plain(name: str) -> str:
 
 @cache
 def _codes() -> dict[str, str]:
-    return {
+    return _TRADE_NUMBERS | {
         code: country.alpha_2
         for country in pycountry.countries
         for code in (country.alpha_2, country.alpha_3, country.numeric)

@@ -170,6 +170,13 @@ INPUT_TABLES = {
 ONE_ROW_PER_KEY = ("exchange_rates", "products", "firm_accounts")
 """Tables in which two different rows with one key are a mistake. The others hold transactions."""
 
+AMOUNTS = (
+    *("value", "revenue", "sales", "quantity", "labor_cost", "materials", "capital"),
+    *("investment", "employees", "total_assets", "exports", "imports", "buyers"),
+)
+"""The columns that add up over rows, the most telling first."""
+SHARES = ("share", "output_tariff", "input_tariff", "import_share")
+
 
 def keys_of(table: Table, names: Collection[str]) -> list[str]:
     """The columns that every row needs, in a source with these columns."""
@@ -183,6 +190,8 @@ NO_BREAK_SPACE = "\u00a0"
 
 # What travels beside a record's columns while it is read. No column of a table has a space.
 FILE, RAW, FAULT = "source file", "raw record", "record fault"
+UNWANTED, UNDECIDED = "fails where", "where is null"
+"""As a `FAULT`: the record is whole, but the source's `where` is false, or neither."""
 
 
 def position(at: int) -> str:

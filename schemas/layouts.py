@@ -3,9 +3,10 @@
 They are taken from other people's code for these files, not from the files themselves.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from .currencies import quote_of
 from .source import Flow, name_key
 
 
@@ -21,6 +22,9 @@ class Layout:
     """The decimal mark, unless the file's numbers show the other."""
     date_format: str | None = None
     own_country_numbers: bool = False
+    country_codes: Mapping[str, str] = field(default_factory=dict)
+    wholes: Mapping[str, str] = field(default_factory=dict)
+    """Columns that break a row down, each with the code of the row that holds the whole."""
 
 
 LAYOUTS = {
@@ -90,13 +94,52 @@ LAYOUTS = {
         decimal=".",
         own_country_numbers=True,
     ),
+    # The names of today's downloads come first, then those of before 2023.
+    "comtrade": Layout(
+        "customs",
+        {
+            "date": ("period", "refYear"),
+            "firm_id": ("reporterCode", "reporterISO", "reporterDesc", "Reporter"),
+            "country": ("partnerCode", "partnerISO", "partnerDesc", "Partner"),
+            "product": ("cmdCode", "Commodity Code"),
+            "flow": ("flowCode", "flowDesc", "Trade Flow", "Trade Flow Code"),
+            "value": ("primaryValue", "Trade Value (US$)"),
+            "quantity": ("qty", "netWgt", "Netweight (kg)"),
+            "unit": ("qtyUnitAbbr", "Qty Unit"),
+        },
+        signature=("firm_id", "country", "product", "value"),
+        flow_codes={"1": "import", "2": "export"},
+        decimal=".",
+        country_codes={"490": "TW", "S19": "TW", "Other Asia, nes": "TW", "58": "BE"},
+        wholes={"partner2Code": "0", "motCode": "0", "mosCode": "0", "customsCode": "C00"},
+    ),
     "world_bank": Layout(
         "exchange_rates",
         {"country": ("Country Code", "Country Name"), "series": ("Indicator Code", "Series Code")},
         signature=("country", "series"),
         decimal=".",
     ),
+    # A column for each currency or, from the ECB's data portal, a row for each.
+    "ecb": Layout(
+        "exchange_rates",
+        {"date": ("TIME_PERIOD", "Date"), "series": ("KEY",), "rate": ("OBS_VALUE",)},
+        signature=("date", "series", "rate"),
+        decimal=".",
+    ),
+    "fred": Layout(
+        "exchange_rates", {"date": ("observation_date", "DATE")}, signature=("date",), decimal="."
+    ),
 }
+
+QUOTED = {"ecb": "EUR", "fred": "USD"}
+"""The layouts that quote currencies, not countries, each with the one that it quotes against."""
+RATE_LAYOUTS = ("world_bank", *QUOTED)
+
+COMTRADE_PARTS = {
+    "export": "dx rx xip xop xif 3 re-export re-exports domestic-export",
+    "import": "fm rm mip mop mif 4 re-import re-imports foreign-import",
+}
+"""The flows that Comtrade's exports and imports include, such as re-exports."""
 
 WORLD_BANK_SERIES = {
     "rate": "PA.NUS.FCRF",
@@ -106,10 +149,15 @@ WORLD_BANK_SERIES = {
 }
 
 
-def recognise_layout(header: Iterable[str]) -> str | None:
+def recognise_layout(header: Collection[str]) -> str | None:
     """The name of the layout that a header has, if any."""
     keys = set(map(name_key, header))
     for name, layout in LAYOUTS.items():
-        if all(keys & set(map(name_key, layout.columns[ours])) for ours in layout.signature):
+        has = {ours for ours, names in layout.columns.items() if keys & set(map(name_key, names))}
+        if name in QUOTED and "date" in has:
+            series = sum(quote_of(theirs, name) is not None for theirs in header)
+            if series and 2 * series >= len(header) - 1:
+                return name
+        if name != "fred" and has >= set(layout.signature):
             return name
     return None

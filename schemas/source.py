@@ -11,11 +11,13 @@ from pydantic import Field, field_validator, model_validator
 
 from .options import Code, Section
 
-Format = Literal["csv", "tsv", "parquet", "delta", "stata", "sas", "excel"]
-LayoutName = Literal["china", "colombia", "chile", "comext", "world_bank"]
+Format = Literal["csv", "tsv", "parquet", "delta", "stata", "sas", "spss", "excel"]
+LayoutName = Literal[
+    "china", "colombia", "chile", "comext", "comtrade", "world_bank", "ecb", "fred"
+]
 Flow = Literal["export", "import"]
 
-SERIAL_FORMATS = ("excel", "stata", "stata_month", "stata_quarter")
+SERIAL_FORMATS = ("excel", "stata", "stata_month", "stata_quarter", "period")
 CLASSIFICATION_KEYS = ("rauch", "hs_to_sitc", "hs_to_bec")
 _DATE_PART = "(?:YYYY|YY|MM|DD|Q)"
 
@@ -38,6 +40,16 @@ class Source(Section):
     constants: dict[str, Code] = Field(
         default_factory=dict,
         description="Columns that the file lacks, each with its one value, as in `{year: 2007}`",
+    )
+    where: str | None = Field(
+        None,
+        description="A SQL condition on the file's own columns. Rows that fail it are left out, "
+        "and counted in `sample_flow`",
+    )
+    derive: dict[str, Code] = Field(
+        default_factory=dict,
+        description="Our name: a SQL expression over the file's own columns, `file_name` and "
+        "`sheet_name`, as in `{value: quantity * price}`",
     )
     max_rejected_share: float | None = Field(
         None, ge=0, le=1, description="The share of this table's rows that may be rejected"
@@ -74,7 +86,8 @@ class Source(Section):
     date_format: str | None = Field(
         None,
         description="Such as `DD/MM/YYYY`, `MMDDYYYY` or `YYMM`, or the serial numbers of "
-        "`excel`, `stata`, `stata_month` or `stata_quarter`; needed where the dates do not show it",
+        "`excel`, `stata`, `stata_month` or `stata_quarter`; needed where the dates do not show "
+        "it. `period` takes numbers such as a survey's waves 1 to 8 for consecutive years",
     )
     two_digit_years_from: int | None = Field(
         None,
@@ -109,8 +122,9 @@ class Source(Section):
     )
     home_country: Code | None = Field(
         None,
-        description="For `customs`: rows with this partner are dropped. With `layout: "
-        "world_bank`: rates per US dollar become this country's currency per unit of each other's",
+        description="For `customs`: rows with this partner are dropped. With the layouts "
+        "`world_bank`, `ecb` and `fred`: the published rates become this country's currency per "
+        "unit of each other's",
     )
 
     rauch: str | None = Field(
@@ -129,6 +143,12 @@ class Source(Section):
     @property
     def paths(self) -> list[str]:
         return [self.path] if isinstance(self.path, str) else list(self.path or ())
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """The SQL that is given, by its key."""
+        derived = {f"derive.{name}": text for name, text in self.derive.items()}
+        return derived | ({} if self.where is None else {"where": self.where})
 
     @property
     def classifications(self) -> dict[str, str]:

@@ -1,21 +1,23 @@
 """What the heads of the files show: how they group, every problem, and whether they changed."""
 
-import hashlib
-import json
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
+from pathlib import PurePath
 from types import MappingProxyType
 
 from pyspark.sql import SparkSession
 
 from ...lake.sources.delimited import Delimited
-from ...lake.sources.discovery import read_heads, source_version
+from ...lake.sources.discovery import read_heads
 from ...lake.sources.fragments import Fragment, Request
 from ...schemas.errors import ConfigError, InputError, MarkuplakeError, listing, suggest
-from ...schemas.inputs import INPUT_TABLES, keys_of
-from ...schemas.layouts import LAYOUTS
+from ...schemas.inputs import INPUT_TABLES, ONE_ROW_PER_KEY
+from ...schemas.layouts import LAYOUTS, RATE_LAYOUTS
 from ...schemas.source import Source, is_uri, name_key
+from ...schemas.sql import columns_in
 from ...schemas.table import Table
 from ...udfs.ingest.binding import (
     Binding,
@@ -24,6 +26,7 @@ from ...udfs.ingest.binding import (
     key_problems,
     missing_columns,
     provided,
+    required_keys,
     wanted_names,
 )
 from ...udfs.ingest.notation import are_iso_numbers, hs_lengths, proofs
@@ -34,13 +37,19 @@ from ...udfs.ingest.plan import (
     decide,
     firm_columns,
     may_be_numbers,
+    part_columns,
 )
 from ...udfs.ingest.profile import Probe, Profile, Record, probes_for, profile_records
+from ...udfs.ingest.twins import Head, copies, lost_zeros, same_in_two_formats
+from ...udfs.ingest.wide import USUAL_WIDE, column_for, other_indicator
 from .products import Classes, read_classes
-from .world_bank import series_problems
+from .rates import series_problems
 
 Needs = Mapping[str, Collection[str]]
 NO_NEEDS: Needs = MappingProxyType({})
+
+SMALL_BYTES = 16 << 20  # a choice: a trial reads so much whole, in a second or two
+_COMPARED_ROWS = 1000  # of each file's head, with those of the others
 
 
 @dataclass
@@ -50,6 +59,7 @@ class FileGroup:
     table: Table
     fragments: list[Fragment]
     binding: Binding
+    source: Source
 
     @property
     def name(self) -> str:
@@ -73,7 +83,8 @@ class FileGroup:
         """The profile of the first rows."""
         fragment, binding = self.fragments[0], self.binding
         typed = [name for name, at in binding.positions.items() if at in fragment.numeric]
-        typed += binding.cells if fragment.numeric >= binding.years.keys() else []
+        cells = binding.wide.cells if binding.wide else {}
+        typed += [name for name, each in cells.items() if fragment.numeric >= set(each.values())]
         stored = len(fragment.header) - len(fragment.partitions)
         # A typed file has said which of its own columns are numbers.
         settled = [
@@ -82,7 +93,9 @@ class FileGroup:
             if at < stored and not fragment.form.is_text
         ]
         extras = set(binding.names) - {*typed, *settled, "date", "period", "series"}
-        return profile_records(self.records(), probes_for(self.table, binding.names, typed, extras))
+        parts = part_columns(binding.names, self.source)
+        probes = probes_for(self.table, binding.names, set(typed), extras, parts)
+        return profile_records(self.records(), probes)
 
     @property
     def probes(self) -> list[Probe]:
@@ -105,6 +118,15 @@ class Input:
     groups: list[FileGroup] = field(default_factory=list)
     classes: Classes = field(default_factory=dict)
     errors: list[MarkuplakeError] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    heads_only: bool = False
+    """Whether to read no more than the first rows of each file."""
+
+    @property
+    def is_small(self) -> bool:
+        """Rates always are, since each needs the home country's, wherever that stands."""
+        sizes = {f.file.path: f.unpacked_size for group in self.groups for f in group.fragments}
+        return self.table.name == "exchange_rates" or sum(sizes.values()) < SMALL_BYTES
 
     def setting(self, group: FileGroup, conventions: Conventions, partial: bool = False) -> Setting:
         form = group.fragments[0].form
@@ -139,7 +161,8 @@ def inspect(
     conventions = _conventions_of(list(inputs.values()))
     for found in inputs.values():
         errors += found.errors
-        for group in found.groups:
+        # Without an engine, the heads still have the rows that `where` is there to leave out.
+        for group in () if found.source.expressions else found.groups:
             plan = decide(group.head, found.setting(group, conventions, not group.complete))
             errors += [InputError(f"{group.name}: {problem}") for problem in plan.problems]
     return inputs, conventions, errors
@@ -150,31 +173,125 @@ def _inspect_one(
 ) -> Input:
     found = Input(table, source, request_for(table, source), needs)
     found.errors += map(ConfigError, key_problems(table, source))
+    for key, text in source.expressions.items():
+        try:
+            columns_in(text, f"inputs.{table.name}.{key}")
+        except ConfigError as error:
+            found.errors.append(error)
     if found.errors:
         return found
     heads = read_heads(found.request, spark)
     with heads.noting_errors():
         found.classes = read_classes(source, spark)
     found.errors += heads.errors
-    found.groups = group_files(found, heads.fragments)
+    found.groups = group_files(found, [_named_series(each, source) for each in heads.fragments])
+    found.warnings += dict.fromkeys(warning for f in heads.fragments for warning in f.warnings)
+    if heads.left_out:
+        found.warnings.append(
+            f"these files are not read: {listing(heads.left_out)}. If they hold data, save them "
+            f"as CSV or Parquet, or name them in inputs.{table.name}.path."
+        )
+    found.errors += map(InputError, [*_other_indicators(found), *_compare_files(found)])
     whole = not (heads.errors or heads.needs_spark)
     found.errors += map(InputError, _missing_columns(found, whole))
     seen_whole = whole and not found.errors and all(group.complete for group in found.groups)
-    if source.layout == "world_bank" and seen_whole:
+    if source.layout == "world_bank" and seen_whole and not source.expressions:
         seen = {record["series"] or "" for group in found.groups for record in group.records()}
         found.errors += map(InputError, series_problems(seen, source, needs))
     return found
+
+
+def _named_series(fragment: Fragment, source: Source) -> Fragment:
+    """FRED's older files head their one series VALUE, and have its name as their own."""
+    if source.layout != "fred" or list(map(name_key, fragment.header)) != ["date", "value"]:
+        return fragment
+    series = PurePath(fragment.file.name).name.partition(".")[0]
+    return replace(fragment, header=(fragment.header[0], series))
+
+
+def _other_indicators(found: Input) -> Iterator[str]:
+    """Cells under bare years are rates or tariffs only if no column says otherwise."""
+    table, source = found.table, found.source
+    target = source.wide or USUAL_WIDE.get(table.name)
+    for group in found.groups if source.layout not in RATE_LAYOUTS else ():
+        binding = group.binding
+        if not (target and binding.wide and target in binding.wide.cells):
+            continue
+        rows = [row for fragment in group.fragments for row in fragment.rows]
+        for name, at in binding.positions.items():
+            if name in table.names or at >= len(group.fragments[0].header):
+                continue
+            values = sorted({row[at] or "" for row in rows} - {""})
+            if source.where:  # which has chosen among them
+                values = [value for value in values if value in source.where]
+            if other := other_indicator(name, values, target, told=bool(source.wide)):
+                yield (
+                    f"{group.name} has a column for each year, but its {name} says '{other}', so "
+                    f"they may not be {target}. Set inputs.{table.name}.wide to the column that "
+                    f"they fill ({column_for(other) or 'any name'}), and choose one indicator by "
+                    "where if there are several."
+                )
+                break
+
+
+def _compare_files(found: Input) -> Iterator[str]:
+    """The files that hold the same rows. Ids that one has without their zeros get a warning."""
+    table, source = found.table, found.source
+    if sum(len(group.fragments) for group in found.groups) < 2:
+        return
+    heads = [
+        Head(
+            each.name,
+            re.sub(r"(?i)(\.\w+)?(\.(gz|bz2|xz|zip))?$", "", each.file.name, count=1)
+            + (
+                ""
+                if len(source.sheet or "") < 2 or isinstance(source.sheet, str)
+                else str(each.sheet)
+            ),
+            list(
+                islice((r for row in each.rows for r in group.binding.records(row)), _COMPARED_ROWS)
+            ),
+        )
+        for group in found.groups
+        for each in group.fragments
+    ]
+    for name in firm_columns(table):
+        if lost := lost_zeros(heads, name):
+            found.warnings.append(
+                "{} has '{}' in {}, but '{}' in {}, which may have lost its leading zeros. They "
+                "count as two firms. Export the ids as text, or pad them by derive.".format(
+                    name, *lost
+                )
+            )
+    if re.search("(?i)(file|sheet)_name", " ".join(source.expressions.values())):
+        return  # their names tell them apart
+    # Formats write dates and labels differently, but amounts alike.
+    amounts = [column.name for column in table.columns if column.type == "double"]
+    is_filled = any(record.get(name) for h in heads for record in h.records for name in amounts)
+    telling = [*amounts, "year", "series"] if is_filled else table.names
+    pairs = list(same_in_two_formats(heads, telling))
+    if table.name not in ONE_ROW_PER_KEY:  # in which copies are dropped and counted
+        pairs += copies(heads, sorted({n for group in found.groups for n in group.binding.names}))
+    for one, other in pairs[:1]:
+        yield (
+            f"{one} and {other} hold the same data, which would be counted twice. Remove one, or "
+            f"name only one in inputs.{table.name}.path."
+        )
 
 
 def request_for(table: Table, source: Source) -> Request:
     """What to look for in the heads of the table's files."""
     wanted = wanted_names(table, source)
     texts = [c.name for c in table.columns if c.type == "string" and c.name != "period"]
+    amounts = [column.name for column in table.columns if column.type == "double"]
+    keys = [*table.keys, "date"]
     return Request(
         f"inputs.{table.name}",
         source,
         frozenset(name_key(name) for names in wanted.values() for name in names),
         frozenset(name_key(name) for ours in texts for name in wanted[ours]),
+        key_names=frozenset(name_key(name) for ours in keys for name in wanted.get(ours, ())),
+        amounts={name_key(name): ours for ours in amounts for name in wanted[ours]},
     )
 
 
@@ -189,7 +306,8 @@ def group_files(found: Input, fragments: Sequence[Fragment]) -> list[FileGroup]:
                 fragment.header, found.table, found.source, spellings
             )
             found.errors += [InputError(f"{fragment.name} {problem}") for problem in problems]
-        alone = FileGroup(found.table, [fragment], bindings[fragment.header])
+            found.errors += _unknown_columns(found, fragment, bindings[fragment.header])
+        alone = FileGroup(found.table, [fragment], bindings[fragment.header], found.source)
         marks = _decimal_marks(alone) if len(fragments) > 1 else None
         key = (
             fragment.form,
@@ -198,8 +316,20 @@ def group_files(found: Input, fragments: Sequence[Fragment]) -> list[FileGroup]:
             is_uri(fragment.file.path),
             marks,
         )
-        groups.setdefault(key, FileGroup(found.table, [], alone.binding)).fragments.append(fragment)
+        groups.setdefault(key, replace(alone, fragments=[])).fragments.append(fragment)
     return list(groups.values())
+
+
+def _unknown_columns(found: Input, fragment: Fragment, binding: Binding) -> list[InputError]:
+    """The first column that `where` or `derive` names and the file lacks."""
+    if found.source.expressions:
+        from ...udfs.ingest.expressions import compiled  # which loads a parser of SQL
+
+        try:
+            compiled(found.source, found.table, fragment.header, binding, {})
+        except InputError as error:
+            return [InputError(f"{fragment.name} {error}")]
+    return []
 
 
 def _decimal_marks(group: FileGroup) -> frozenset[str]:
@@ -234,7 +364,7 @@ def _conventions_of(inputs: Sequence[Input]) -> Conventions:
 def _missing_columns(found: Input, whole: bool) -> Iterator[str]:
     """`whole` says that every file was seen, so that a name which none has is a mistake."""
     table, source = found.table, found.source
-    headers = [group.fragments[0].header for group in found.groups]
+    headers = [group.binding.offered for group in found.groups]
     unmatched = set()
     for ours, theirs in source.columns.items() if whole and headers else ():
         names = [theirs] if isinstance(theirs, str) else theirs
@@ -254,42 +384,12 @@ def _missing_columns(found: Input, whole: bool) -> Iterator[str]:
         )
     has_flow = any("flow" in group.binding.names for group in found.groups)
     for group in found.groups:
-        keys = keys_of(table, group.binding.names)
+        keys = required_keys(table, source, group.binding.names)
         required = dict.fromkeys([*keys, *found.needs, *["flow"] * has_flow])
         present = {*provided(table, group.binding.names), *attached, *unmatched}
+        present |= {"country"} if source.layout in RATE_LAYOUTS and "series" in keys else set()
         lacking = [name for name in required if name not in present]
         header = group.fragments[0].header
         yield from (
             f"{group.name} {cause}" for cause in missing_columns(lacking, header, table, source)
         )
-
-
-def source_fingerprints(
-    sources: Mapping[str, Source], spark: SparkSession | None, needs: Needs = NO_NEEDS
-) -> dict[str, str | None]:
-    """For each table, a hash of all that its content depends on; None if that cannot be known.
-
-    `needs` matter because an extra column that a job asks for takes its letter case from that.
-    """
-    inputs, conventions, _ = inspect(sources, needs, spark)
-    own: dict[str, object] = {}
-    for name, found in inputs.items():
-        version = source_version(found.source, spark)
-        extras = sorted(set(found.needs) - set(found.table.names))
-        own[name] = version and [version, found.source.model_dump(mode="json"), extras]
-    fingerprints: dict[str, str | None] = {}
-    for name in sources:
-        parts = [own.get(table) for table in _drawn_on(name, sources)]
-        text = json.dumps([parts, asdict(conventions)], sort_keys=True)
-        fingerprints[name] = hashlib.sha256(text.encode()).hexdigest() if all(parts) else None
-    return fingerprints
-
-
-def _drawn_on(name: str, sources: Mapping[str, Source]) -> list[str]:
-    """The sources from which a table takes content."""
-    tables = [name]
-    if name in INPUT_TABLES and "product" in INPUT_TABLES[name].names:
-        tables.append("concordance")
-    if sources[name].classifications:
-        tables.append("customs")
-    return [table for table in tables if table in sources]

@@ -1,37 +1,38 @@
 """The ingest job: reads each input into its declared table, and accounts for every row.
 
-`inspection` looks at the heads of the files, `reading` parses all their rows, and `products` and
-`world_bank` complete the tables that are made from several files.
+`inspection` looks at the heads of the files, `reading` parses all their rows, `accounting` counts
+them, and `products` and `rates` complete the tables that are made from several files.
 """
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from ...lake.sources.spark_sources import spark_errors
 from ...schemas.common import REJECTED_ROWS
-from ...schemas.errors import InputError, MarkuplakeError, bullets, listing
+from ...schemas.errors import InputError, MarkuplakeError, bullets
 from ...schemas.inputs import FILE, ONE_ROW_PER_KEY, RAW
+from ...schemas.layouts import QUOTED
 from ...schemas.source import Source
 from ...schemas.table import Table
 from ...udfs.ingest.binding import missing_columns
-from ...udfs.ingest.parser import REASON, REJECTED, RULE, RULES
+from ...udfs.ingest.parser import BOOKKEEPING, REASON, REJECTED, RULE
 from ...udfs.ingest.plan import Conventions
 from ..shared.context import Context
 from ..shared.frames import col, from_rows
-from ..shared.sample_flow import SampleFlow, sizes
+from ..shared.sample_flow import SampleFlow
+from .accounting import Account, with_last_totals_marked, with_repeats_marked
 from .inspection import NO_NEEDS, Input, Needs, inspect
+from .matching import Match, matches
 from .products import classified_products, with_families
+from .rates import by_country, name_jumps, side_by_side
 from .reading import parsed_rows
-from .world_bank import side_by_side
 
-COPIES = "drop exact copies"
-_CONFLICTS = "conflicts"
-_BOOKKEEPING = (RULE, REASON, FILE, RAW)
-_VALUE_COLUMNS = ("value", "revenue", "sales")
+log = logging.getLogger("markuplake")
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class IngestResult:
     tables: dict[str, DataFrame]
     rejected_rows: DataFrame
     sample_flow: DataFrame
+    matches: Sequence[Match] = ()
+    in_part: Sequence[str] = ()
+    """In a trial, the tables that hold only the first rows of each file."""
 
 
 def ingest(
@@ -49,10 +53,12 @@ def ingest(
     *,
     max_rejected_share: float,
     needs: Needs = NO_NEEDS,
+    trial: bool = False,
 ) -> IngestResult:
     """Each source as its declared table. Every row has been read by the time this returns.
 
-    `needs` names, by table, the columns that must be there besides the keys.
+    `needs` names, by table, the columns that must be there besides the keys. A `trial` reads only
+    the heads of a large input's files, and goes on after an input fails, to report them all.
     """
     # The heads of all the files come first, so that every problem is reported at once.
     inputs, conventions, errors = inspect(sources, needs, context.spark)
@@ -65,13 +71,26 @@ def ingest(
         if not found.groups:
             continue  # products, given only by classification files
         context.progress(f"Reading {name}")
+        for warning in found.warnings:
+            log.warning("%s: %s", name, warning)
+        found.heads_only = trial and not found.is_small
         own_limit = found.source.max_rejected_share
         limit = max_rejected_share if own_limit is None else own_limit
-        with spark_errors(f"inputs.{name}", "Check that its files are whole and readable"):
-            tables[name], unread = _read_table(found, conventions, limit, flow, context)
-        rejected += [] if unread is None else [unread]
-        if found.source.layout == "world_bank":
-            tables[name] = side_by_side(tables[name], found.source, found.needs, flow, context)
+        fix = "Check that its files are whole and readable"
+        try:
+            with spark_errors(
+                f"inputs.{name}", fix + ", and its SQL" * bool(found.source.expressions)
+            ):
+                tables[name], unread = _read_table(found, conventions, limit, flow, context)
+            rejected += [] if unread is None else [unread]
+            if name == "exchange_rates" and not found.heads_only:
+                tables[name] = _as_rates(tables[name], found, flow, context)
+        except MarkuplakeError as error:
+            if not trial:
+                raise
+            errors.append(error)
+    if errors:
+        raise _as_one(errors)
 
     # Classes go by the codes as they were traded, so they come before families replace those.
     if "products" in inputs and (classes := inputs["products"].classes):
@@ -81,9 +100,11 @@ def ingest(
         context.progress("Joining product codes into families")
         tables |= with_families(tables, flow, context.spark)
     tables = {name: tables[name] for name in sources}
-    return IngestResult(
-        tables, reduce(lambda a, b: a.unionByName(b), rejected), flow.frame(context.spark)
-    )
+    in_part = [name for name, found in inputs.items() if found.heads_only]
+    matched = [each for each in matches(tables) if each.reference.split(".")[0] not in in_part]
+    _announce(matched, flow)
+    unread = reduce(lambda one, other: one.unionByName(other), rejected)
+    return IngestResult(tables, unread, flow.frame(context.spark), matched, in_part)
 
 
 def _read_table(
@@ -91,30 +112,41 @@ def _read_table(
 ) -> tuple[DataFrame, DataFrame | None]:
     """The rows that are kept, and those for `rejected_rows` if there are any."""
     table = found.table
-    frame, how_read = parsed_rows(found, conventions, context)
+    frame, how_read, warnings = parsed_rows(found, conventions, context)
     _require_times(found, frame)
     # The World Bank's files have a row for each indicator until they are put side by side.
     if table.name in ONE_ROW_PER_KEY and found.source.layout != "world_bank":
-        frame = _with_repeats_marked(frame, table)
-    frame = context.materialise(frame)
+        frame = with_repeats_marked(frame, table)
+    frame = with_last_totals_marked(context.materialise(frame))
 
-    # One pass counts what is left after each rule in turn.
-    rules = (*RULES, COPIES, _CONFLICTS)
-    left = sizes(frame, [~col(RULE).eqNullSafe(rule) for rule in rules], *_measures(frame, table))
-    dropped = {rule: left[at].rows - left[at + 1].rows for at, rule in enumerate(rules)}
-    flow.record(table.name, "read", left[0], left[0], how_read)
-    for at, rule in enumerate(rules):
-        if dropped[rule] or rule == REJECTED:
-            flow.record(table.name, rule, left[at], left[at + 1])
+    account = Account.of(found, frame)
+    account.record(flow, how_read)
+    account.require_sound(limit)
+    account.announce()
+    for warning in warnings if found.source.layout != "world_bank" else ():  # which lists regions
+        log.warning("%s: %s", table.name, warning)
+    kept = frame.where(col(RULE).isNull()).drop(*BOOKKEEPING)
+    return kept, _as_rejected_rows(account.rejected, table) if account.dropped(REJECTED) else None
 
-    rejected = frame.where(col(RULE) == REJECTED)
-    candidates = left[rules.index(REJECTED)].rows
-    if dropped[REJECTED] > limit * candidates:
-        raise _too_many_rejected(rejected, table, dropped[REJECTED], candidates, limit)
-    if dropped[_CONFLICTS]:
-        raise _conflict_error(frame.where(col(RULE).isNull() | (col(RULE) == _CONFLICTS)), table)
-    kept = frame.where(col(RULE).isNull()).drop(*_BOOKKEEPING)
-    return kept, _as_rejected_rows(rejected, table) if dropped[REJECTED] else None
+
+def _as_rates(frame: DataFrame, found: Input, flow: SampleFlow, context: Context) -> DataFrame:
+    if found.source.layout == "world_bank":
+        frame = side_by_side(frame, found.source, found.needs, flow, context)
+    elif found.source.layout in QUOTED:
+        frame = by_country(frame, found.source, flow, context)
+    name_jumps(frame, flow)
+    return frame
+
+
+def _announce(matched: Sequence[Match], flow: SampleFlow) -> None:
+    """Says what a join would lose. Most firms trade with some that have no accounts."""
+    for each in matched:
+        if each.rows_found < each.rows:
+            is_suspect = each.cause or not each.rows_found or each.column.endswith(".country")
+            log.log(logging.WARNING if is_suspect else logging.INFO, "%s", each)
+        if each.cause:
+            step = f"look for its codes in {each.reference}"
+            flow.note(each.column.split(".")[0], step, f"{each.summary}. {each.cause}")
 
 
 def _require_times(found: Input, frame: DataFrame) -> None:
@@ -123,35 +155,6 @@ def _require_times(found: Input, frame: DataFrame) -> None:
         group = found.groups[0]
         (cause,) = missing_columns([name], group.fragments[0].header, found.table, found.source)
         raise InputError(f"{group.name} {cause}")
-
-
-def _unique_by(frame: DataFrame, table: Table) -> list[str]:
-    """The table's keys, and any finer time that the source gives."""
-    finer = (name for name in ("month", "date") if name in table.names and name in frame.columns)
-    return [*table.keys, *finer]
-
-
-def _with_repeats_marked(frame: DataFrame, table: Table) -> DataFrame:
-    """Of the rows with one key, those that tie with an earlier one are copies; others conflict."""
-    # Adding zero turns -0.0 into 0.0, which Sail would rank apart.
-    values = [
-        col(name) + 0.0 if kind in ("float", "double") else col(name)
-        for name, kind in frame.dtypes
-        if name not in _BOOKKEEPING
-    ]
-    ordered = Window.partitionBy(RULE, *_unique_by(frame, table)).orderBy(*values)
-    rank = F.rank().over(ordered)
-    repeat = F.when(F.row_number().over(ordered) > rank, COPIES).when(rank > 1, _CONFLICTS)
-    return frame.withColumn(RULE, F.coalesce(col(RULE), repeat))
-
-
-def _measures(frame: DataFrame, table: Table) -> tuple[str | None, str | None]:
-    """The columns that `sample_flow` counts as the table's firms and value."""
-    present = [name for name in table.names if name in frame.columns]
-    return (
-        next((name for name in present if name in ("firm_id", "seller_id")), None),
-        next((name for name in present if name in _VALUE_COLUMNS), None),
-    )
 
 
 def _as_rejected_rows(rejected: DataFrame, table: Table) -> DataFrame:
@@ -167,47 +170,3 @@ def _as_one(errors: Sequence[MarkuplakeError]) -> MarkuplakeError:
     if len(errors) == 1:
         return errors[0]
     return InputError(bullets(f"The inputs have {len(errors)} problems:", map(str, errors)))
-
-
-def _too_many_rejected(
-    rejected: DataFrame, table: Table, count: int, rows: int, limit: float
-) -> InputError:
-    causes = (
-        rejected.groupBy(F.substring_index(col(REASON), ": ", 1).alias("cause"))
-        .agg(F.count("*").alias("rows"), F.min(F.struct(REASON, FILE, RAW)).alias("example"))
-        .orderBy(F.desc("rows"), "cause")
-        .head(5)
-    )
-    lines = [
-        f"{rows:,} × {reason}, as in {file}: {raw[:200]}" for _, rows, (reason, file, raw) in causes
-    ]
-    heading = (
-        f"{count:,} of the {rows:,} rows of {table.name} ({count / rows:.1%}) were rejected, and "
-        f"max_rejected_share allows {100 * limit:g}%:"
-    )
-    return InputError(
-        f"{bullets(heading, lines)}\nCorrect the rows or the keys under inputs.{table.name}, or "
-        f"raise inputs.{table.name}.max_rejected_share to go on without them."
-    )
-
-
-def _conflict_error(frame: DataFrame, table: Table) -> InputError:
-    """Names the first key that has different rows, and the columns in which they differ."""
-    by = _unique_by(frame, table)
-    others = [name for name in frame.columns if name not in (*by, *_BOOKKEEPING)]
-    versions = [  # a null is a version too
-        (F.count_distinct(col(name)) + F.max(col(name).isNull().cast("int"))).alias(f"n{at}")
-        for at, name in enumerate(others)
-    ]
-    keys = frame.groupBy(*by).agg(*versions)
-    keys = keys.where(F.greatest(F.lit(0), *(f"n{at}" for at in range(len(others)))) > 1)
-    first = keys.orderBy(*by).head(1)[0]
-    key = ", ".join(f"{name} {first[name]}" for name in by)
-    differing = [name for at, name in enumerate(others) if first[f"n{at}"] > 1]
-    count = keys.count()
-    more = f" ({count:,} keys have such duplicates)" if count > 1 else ""
-    return InputError(
-        f"{table.name} must have one row for each {' and '.join(by)}, but {key} has "
-        f"duplicate rows that differ in {listing(differing)}{more}. Keep one row for each key "
-        "in the source."
-    )

@@ -20,6 +20,12 @@ from .shipping import zip_package
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+DEAD_ENGINE = (
+    "ConnectionRefusedError|Py4JNetworkError|Answer from Java side is empty|Spark has stopped"
+    "|SparkContext was shut down|stopped SparkContext|StatusCode.UNAVAILABLE"
+)
+"""The pattern of what PySpark says when its engine has gone."""
+
 _EXTENSIONS = "spark.sql.extensions"
 _DELTA = {
     _EXTENSIONS: "io.delta.sql.DeltaSparkSessionExtension",
@@ -35,6 +41,8 @@ _ANYWHERE = {
     # A run is hundreds of short queries, and without this each is compiled afresh.
     "spark.sql.codegen.cache.maxEntries": "5000",
     "spark.databricks.delta.snapshotPartitions": "1",
+    # What Spark infers from a filter can double with every column that is then renamed.
+    "spark.sql.constraintPropagation.enabled": "false",
 }
 _JAVA_OPTIONS = (
     "-XX:+UseParallelGC",

@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from ...schemas.errors import InputError, LimitError
 from ...schemas.inputs import BLANKS, tidy
 from .files import File
-from .fragments import Form, Fragment, Shape
+from .fragments import FileForm, Fragment, Shape
 
 # These limits are choices, which stop a file that is not a table from filling the memory.
 RECORD_BYTES = 1 << 20
@@ -152,7 +152,7 @@ class Dialect:
 
 
 @dataclass(frozen=True)
-class Delimited(Form):
+class Delimited(FileForm):
     """Arrow cuts `plain` text into lines, in parts that tasks share. Python decodes the rest."""
 
     dialect: Dialect

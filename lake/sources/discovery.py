@@ -20,9 +20,10 @@ from ..paths import literal_path, spark_path
 from .delimited import Delimited
 from .files import FORMATS, MOST_FILES, File, is_delta, local_files
 from .fragments import Fragment, Request, folder_values, with_partitions
-from .parquet import parquet_head
+from .parquet import Parquet, parquet_head
 from .sniffing import scanned, text_head
 from .spark_sources import (
+    REMOTE_BYTES,
     SparkTable,
     contents,
     each_content,
@@ -47,6 +48,8 @@ _SIGNATURES = {
     b"PK\x03\x04": "excel",
     b"\xd0\xcf\x11\xe0": "excel",
     b"<stata_dta>": "stata",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
     b"HEADER RECORD*******LIB": "sas",
     bytes(12) + b"\xc2\xea\x81\x60": "sas",
 }
@@ -60,6 +63,8 @@ class Heads:
     errors: list[MarkuplakeError] = field(default_factory=list)
     needs_spark: bool = False
     """Whether something was passed over for want of a session."""
+    left_out: list[str] = field(default_factory=list)
+    """Files in its folders and archives that may hold data, but are not read."""
 
     @contextmanager
     def noting_errors(self) -> Iterator[None]:
@@ -77,7 +82,8 @@ def read_heads(request: Request, spark: SparkSession | None = None) -> Heads:
     named: dict[Path, File] = {}
     for path in source.paths:
         with found.noting_errors():
-            for file in [] if path in uris else local_files(path, f"{request.key}.path"):
+            key = f"{request.key}.path"
+            for file in [] if path in uris else local_files(path, key, found.left_out):
                 named.setdefault(Path(file.path).resolve(), file)
     deltas = [file.path for path, file in named.items() if is_delta(path)]
     files = [file for file in named.values() if file.path not in deltas]
@@ -85,7 +91,7 @@ def read_heads(request: Request, spark: SparkSession | None = None) -> Heads:
         each = shared_among(request, len(files))
         for file in files:
             with found.noting_errors():
-                found.fragments += file_heads(file, each)
+                found.fragments += file_heads(file, each, found.left_out)
 
     found.needs_spark = spark is None and bool(source.table or deltas or uris)
     if spark is not None:
@@ -95,18 +101,18 @@ def read_heads(request: Request, spark: SparkSession | None = None) -> Heads:
                 found.fragments.append(table_head(table, request, spark))
         for uri in uris:
             with found.noting_errors():
-                found.fragments += _uri_heads(uri, request, spark)
+                found.fragments += _uri_heads(uri, request, spark, found.left_out)
     is_explained = found.fragments or found.errors or found.needs_spark
     if (source.paths or source.table) and not is_explained:
         found.errors.append(InputError(f"{request.key}.path names only empty files. Correct it."))
     return found
 
 
-def file_heads(file: File, request: Request) -> list[Fragment]:
+def file_heads(file: File, request: Request, left_out: list[str]) -> list[Fragment]:
     """The fragments in a file: itself, its sheets, or those of each file in an archive."""
     if not file.size and Path(file.path).name.startswith("part-"):
         return []  # an empty partition of Spark's own output
-    members = file.members()
+    members = file.members(left_out)
     request = shared_among(request, len(members))
     return [with_partitions(fragment) for member in members for fragment in _heads(member, request)]
 
@@ -120,7 +126,7 @@ def _heads(file: File, request: Request) -> list[Fragment]:
             from .workbook import workbook_heads
 
             return workbook_heads(file, request)
-        case "stata" | "sas":
+        case "stata" | "sas" | "spss":
             from .statistical import statistical_head
 
             return [statistical_head(file, request, kind)]
@@ -153,22 +159,44 @@ def shared_among(request: Request, files: int) -> Request:
     return replace(request, head_bytes=share)
 
 
-def _uri_heads(uri: str, request: Request, spark: SparkSession) -> list[Fragment]:
+def _uri_heads(
+    uri: str, request: Request, spark: SparkSession, left_out: list[str]
+) -> list[Fragment]:
     """The fragments at a URI. Spark reads Delta, and a folder of Parquet alone, as one table."""
     given = request.source.format
     if given == "delta" or (given is None and is_delta_table(uri, spark)):
         return [table_head(SparkTable("delta", uri), request, spark)]
     with spark_errors(uri, f"Check {request.key}.path, and that Spark may read it"):
-        files = [file for file, _ in listed(uri, spark)]
+        files = [file for file, _ in listed(uri, spark, left_out)]
         request = shared_among(request, len(files))
         if not files:
             raise InputError(f"There are no data files at {uri}. Correct {request.key}.path.")
         if all((given or FORMATS.get(file.suffix)) == "parquet" for file in files):
-            folders = tuple(folder_values(files[0]))
-            return [table_head(SparkTable("parquet", uri, folders), request, spark)]
+            return _parquet_heads(uri, files, request, spark)
         large = [file for file in files if file.size > FETCHED_BYTES and _is_text(file, given)]
         fragments = [_first_lines(file, request, spark) for file in large]
         return fragments + _heads_on_executors([f for f in files if f not in large], request, spark)
+
+
+def _parquet_heads(
+    uri: str, files: Sequence[File], request: Request, spark: SparkSession
+) -> list[Fragment]:
+    """Spark reads them as one table, unless it would lose the zones of times or files' names."""
+    form = SparkTable("parquet", uri, tuple(folder_values(files[0])))
+    can_fetch = all(file.size <= REMOTE_BYTES for file in files)
+    if "file_name" in " ".join(request.source.expressions.values()).lower():
+        return _heads_on_executors(files, request, spark)
+    try:
+        table = table_head(form, request, spark)
+    except InputError:  # as for times in nanoseconds, which pandas writes
+        if not can_fetch:
+            raise
+        return _heads_on_executors(files, request, spark)
+    if can_fetch and any(kind == "timestamp" for _, kind in form.load(spark).dtypes):
+        smallest = _heads_on_executors([min(files, key=lambda file: file.size)], request, spark)
+        if any(isinstance(each.form, Parquet) and each.form.has_zones for each in smallest):
+            return _heads_on_executors(files, request, spark)
+    return [table]
 
 
 def _is_text(file: File, given: str | None) -> bool:
@@ -194,7 +222,7 @@ def _heads_on_executors(
 
     def read_each(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for path, content in each_content(batches):
-            heads = file_heads(replace(by_path[path], content=content), request)
+            heads = file_heads(replace(by_path[path], content=content), request, [])
             whole = [scanned(head, request) for head in heads]
             # Only the heads go back to the driver, without the files' bytes.
             bare = [replace(each, file=replace(each.file, content=None)) for each in whole]
@@ -218,7 +246,7 @@ def source_version(source: Source, spark: SparkSession | None) -> list[object] |
             if is_uri(path):
                 versions.append(_remote_version(path, spark))
             else:
-                files += local_files(path, "path")
+                files += local_files(path, "path", [])
         small = sum(file.size for file in files) <= HASHED_BYTES
         versions += [_local_version(Path(file.path), small, spark) for file in files]
     except (InputError, OSError):
@@ -243,7 +271,8 @@ def _remote_version(uri: str, spark: SparkSession | None) -> object:
         return _delta_version(f"delta.{quote(uri)}", spark)
     with spark_errors(uri, "Check the path"):
         return [
-            [file.path, file.size, changed] for file, changed in sorted(listed(uri, spark), key=str)
+            [file.path, file.size, changed]
+            for file, changed in sorted(listed(uri, spark, []), key=str)
         ]
 
 

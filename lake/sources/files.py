@@ -5,6 +5,7 @@ import glob
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -26,6 +27,7 @@ FORMATS = {
     **dict.fromkeys((".parquet", ".pq"), "parquet"),
     **dict.fromkeys((".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"), "excel"),
     **dict.fromkeys((".sas7bdat", ".xpt"), "sas"),
+    **dict.fromkeys((".sav", ".zsav"), "spss"),
     ".dta": "stata",
 }
 _PACKINGS: dict[bytes, tuple[str, Callable[[IO[bytes]], Any]]] = {
@@ -34,6 +36,11 @@ _PACKINGS: dict[bytes, tuple[str, Callable[[IO[bytes]], Any]]] = {
     b"\xfd7zXZ": (".xz", lzma.open),
 }
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+# Manuals, pictures and programs, which nobody takes for data.
+_NOT_DATA = re.compile(
+    r"(?i)readme.*|licen[cs]e(\.\w+)?|metadata_.*"
+    r"|.*\.(pdf|md|rst|docx?|rtf|png|jpe?g|svg|do|log|py|r|sas|sh|ipynb|ya?ml|crc)"
+)
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
 
 
@@ -97,8 +104,11 @@ class File:
         with self.open() as stream:
             return stream.read(size)
 
-    def members(self) -> list["File"]:
-        """The data files inside a zip archive; any other file is its own."""
+    def members(self, left_out: list[str]) -> list["File"]:
+        """The data files inside a zip archive; any other file is its own.
+
+        Other files there that may hold data are added to `left_out`.
+        """
         with self._reported(), self._stored() as stream:
             if stream.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
                 return [self]
@@ -108,7 +118,9 @@ class File:
         self._limit_unpacked(sum(entry.file_size for entry in entries))
         if any(entry.flag_bits & 1 for entry in entries):
             raise InputError(f"{self.name} is encrypted. Unpack it, and name the files inside.")
-        names = data_files([entry.filename for entry in entries if not entry.is_dir()])
+        inside = [entry.filename for entry in entries if not entry.is_dir()]
+        names = data_files(inside)
+        left_out += [f"{self.name}/{name}" for name in other_files(inside)]
         if not names:
             raise InputError(f"{self.name} holds no data files. Check the archive.")
         return [replace(self, member=name) for name in names]
@@ -135,16 +147,19 @@ class File:
             ) from None
 
 
-def local_files(path: str, key: str) -> list[File]:
-    """The files, and folders of Delta tables, that a path or a glob names."""
+def local_files(path: str, key: str, left_out: list[str]) -> list[File]:
+    """The files, and folders of Delta tables, that a path or a glob names.
+
+    Other files in its folders that may hold data are added to `left_out`.
+    """
     try:
-        return _local_files(path, key)
+        return _local_files(path, key, left_out)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {reason}. Correct {key}.") from None
 
 
-def _local_files(path: str, key: str) -> list[File]:
+def _local_files(path: str, key: str, left_out: list[str]) -> list[File]:
     is_glob = glob.has_magic(path) and not Path(path).exists()
     matched = sorted(glob.glob(path, recursive=True)) if is_glob else [path]  # noqa: PTH207
     files: list[File] = []
@@ -157,6 +172,7 @@ def _local_files(path: str, key: str) -> list[File]:
                 # Its Parquet files include those of every earlier version.
                 raise InputError(f"{match} has a Delta table inside it. Name that table in {key}.")
             files += [_file(match / name, match) for name in data_files(inside)]
+            left_out += [str(match / name) for name in other_files(inside)]
         elif match.is_file() and not (is_glob and _is_hidden(match.name)):
             files.append(_file(match))
     if not files:
@@ -178,6 +194,16 @@ def data_files(names: list[str]) -> list[str]:
         and not PurePosixPath(name).name.lower().startswith(("readme", "licen", "metadata_"))
     ]
     return known or visible
+
+
+def other_files(names: list[str]) -> list[str]:
+    """The names that `data_files` leaves out, although they may hold data."""
+    return [
+        name
+        for name in sorted(set(names) - set(data_files(names)))
+        if not any(map(_is_hidden, name.split("/")))
+        and not _NOT_DATA.fullmatch(PurePosixPath(name).name)
+    ]
 
 
 def _is_hidden(name: str) -> bool:

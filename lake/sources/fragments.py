@@ -1,8 +1,10 @@
 """What all formats share: a fragment of an input, its header, and its columns by position."""
 
+import math
 import re
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 from urllib.parse import unquote
@@ -21,6 +23,9 @@ SEARCHED_ROWS = 60  # a choice: how far down a header may be found unaided
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"  # the folder in which Spark puts nulls
 
+_PACKED_BY = 5  # as text shrinks in an archive
+_YEAR = re.compile(r"(?:19|20)\d\d")
+
 Row = Sequence[str | None]
 
 
@@ -38,6 +43,12 @@ class Request:
     head_bytes: int = 1 << 20
     sheet_word: str | None = None
     """A word in the name of the sheet to prefer."""
+    key_names: Collection[str] = ()
+    """Those of `names` that every row needs."""
+    amounts: Mapping[str, str] = field(default_factory=dict)
+    """Those of `names` that hold numbers, each with our name for it."""
+    every_sheet: bool = False
+    """Whether to give all of a workbook's sheets instead of choosing one."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,20 @@ class Form:
 
     is_text: ClassVar[bool] = False
     """Whether it yields delimited records instead of typed columns."""
+
+    def unpack(self, stored: list[pa.Array], file: pa.Array, shape: "Shape") -> list[pa.Array]:
+        """The columns of one of `batches`, then `FILE`, `RAW` and `FAULT`; see `Shape.columns`."""
+        header = list(enumerate(shape.header[: len(stored)]))
+        first = {name: at for at, name in reversed(header)}
+        names = [name if first[name] == at else f"{name}_{at + 1}" for at, name in header]
+        values = [shape.tidied(each) if each.type == pa.string() else each for each in stored]
+        raw = pa.StructArray.from_arrays(stored, names)
+        return [*values, file, raw, pa.nulls(len(file), pa.string())]
+
+
+@dataclass(frozen=True)
+class FileForm(Form, ABC):
+    """A form that Python reads itself, with no help from the engine."""
 
     @property
     def is_plain(self) -> bool:
@@ -56,28 +81,18 @@ class Form:
         """Whether reading the fragment twice costs less than keeping it."""
         return False
 
-    @property
-    def schema(self) -> pa.Schema:
-        """The schema of `batches`, with columns named by position."""
-        raise NotImplementedError
-
     def parts(self, fragment: "Fragment") -> int:
         """How many tasks can share the fragment."""
         return 1
 
+    @property
+    @abstractmethod
+    def schema(self) -> pa.Schema:
+        """The schema of `batches`, with columns named by position."""
+
+    @abstractmethod
     def batches(self, fragment: "Fragment", part: int) -> Iterator[pa.RecordBatch]:
         """One part of the fragment, as it is stored."""
-        raise NotImplementedError
-
-    def unpack(self, stored: list[pa.Array], file: pa.Array, shape: "Shape") -> list[pa.Array]:
-        """The columns of one of `batches`, then `FILE`, `RAW` and `FAULT`; see `Shape.columns`."""
-        header = shape.header[: len(stored)]
-        names = [
-            f"{name}_{at + 1}" if name in header[:at] else name for at, name in enumerate(header)
-        ]
-        values = [shape.tidied(each) if each.type == pa.string() else each for each in stored]
-        raw = pa.StructArray.from_arrays(stored, names)
-        return [*values, file, raw, pa.nulls(len(file), pa.string())]
 
 
 @dataclass(frozen=True)
@@ -103,10 +118,21 @@ class Fragment:
     partitions: tuple[str, ...] = ()
     """The last columns of `header`, which come from folder names such as year=2005."""
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    has_few_rows: bool = False
+    """Whether a table has no more rows than its head."""
 
     @property
     def name(self) -> str:
         return self.file.name + (f" [{self.sheet}]" if self.sheet else "")
+
+    @property
+    def unpacked_size(self) -> float:
+        """At a guess, of its file. A table's is not known unless its head is the whole."""
+        if not self.file.size:
+            return 0 if self.has_few_rows else math.inf
+        is_packed = self.sheet or not self.file.path.lower().endswith(self.file.suffix)
+        return self.file.size * (_PACKED_BY if is_packed else 1)
 
 
 def cell_text(value: object) -> str | None:
@@ -118,6 +144,23 @@ def cell_text(value: object) -> str | None:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     return tidy(str(value)) or None
+
+
+def text_rows(columns: Iterable[pa.Array]) -> list[Row]:
+    """Typed columns as `Fragment.rows`."""
+
+    def plain(values: pa.Array) -> list[object]:
+        # Python's dates end with the year 9999, and it would add digits to a short float.
+        if pa.types.is_temporal(values.type):
+            return values.cast(pa.string()).to_pylist()
+        if values.type == pa.float32():
+            return values.cast(pa.string()).cast(pa.float64()).to_pylist()
+        try:
+            return values.to_pylist()
+        except OverflowError:  # such a date within a list
+            return [None] * len(values)
+
+    return [list(map(cell_text, row)) for row in zip(*map(plain, columns), strict=True)]
 
 
 def numeric_positions(schema: pa.Schema) -> frozenset[int]:
@@ -133,7 +176,13 @@ def numeric_positions(schema: pa.Schema) -> frozenset[int]:
 
 def recognised(row: Sequence[str], request: Request) -> int:
     """How many of the columns that are looked for the row names."""
-    return len({name_key(cell) for cell in row if 0 < len(cell) < 200} & set(request.names))
+    return len(wanted_in(row, request))
+
+
+def wanted_in(row: Sequence[str], request: Request) -> set[str]:
+    """The `name_key` of each of those. In a wide file, a name has a year in it."""
+    keys = {name_key(cell) for cell in row if 0 < len(cell) < 200}
+    return (keys | {_YEAR.sub("", key) for key in keys}).intersection(request.names)
 
 
 def searched_rows(request: Request) -> int:

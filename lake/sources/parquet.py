@@ -9,16 +9,21 @@ import pyarrow.parquet as pq
 from ...schemas.errors import InputError
 from ...schemas.inputs import BLANKS, position
 from .files import File
-from .fragments import Form, Fragment, Request, cell_text, limit_columns, numeric_positions
+from .fragments import FileForm, Fragment, Request, limit_columns, numeric_positions, text_rows
 
 _BATCH_ROWS = 1 << 16  # Arrow's default
 _BATCH_CELLS = 4_000_000  # so that a file of many columns takes no more memory
 
 
 @dataclass(frozen=True)
-class Parquet(Form):
+class Parquet(FileForm):
     names: tuple[str, ...]
     types: tuple[pa.DataType, ...]
+
+    @property
+    def has_zones(self) -> bool:
+        """Whether some times have a zone, which Spark's reader would forget."""
+        return any(getattr(kind, "tz", None) not in (None, "UTC") for kind in self.types)
 
     def is_quick(self, fragment: Fragment) -> bool:
         return fragment.file.packing is None
@@ -55,13 +60,12 @@ def parquet_head(file: File, request: Request) -> Fragment:
             first = next(stored.iter_batches(size), None) if stored.metadata.num_rows else None
         except pa.ArrowException as error:
             raise _damaged(file, error) from None
-    columns = [c.cast(_portable(c.type), safe=False).to_pylist() for c in first or ()]
     form = Parquet(tuple(schema.names), tuple(schema.types))
     return Fragment(
         file,
         form,
         tuple(name.strip(BLANKS) for name in schema.names),
-        [[cell_text(value) for value in row] for row in zip(*columns, strict=True)],
+        text_rows(c.cast(_portable(c.type), safe=False) for c in first or ()),
         numeric=numeric_positions(form.schema),
         row_count=stored.num_row_groups,
     )
@@ -73,7 +77,7 @@ def _portable(kind: pa.DataType) -> pa.DataType:
     if types.is_dictionary(kind):
         return _portable(kind.value_type)
     if types.is_timestamp(kind):
-        return pa.timestamp("us", "UTC")
+        return pa.timestamp("us", kind.tz or "UTC")  # its own zone says which day it is
     if isinstance(kind, pa.BaseExtensionType):
         return _portable(kind.storage_type)
     if types.is_time(kind) or kind in (pa.null(), pa.large_string(), pa.string_view()):

@@ -13,14 +13,16 @@ from pyspark.sql.types import NumericType, StringType, StructField, StructType
 from ...schemas.errors import InputError, LimitError, MarkuplakeError
 from ...schemas.inputs import BLANKS, position
 from ..engines import read_delta
+from ..jvm.session import DEAD_ENGINE
 from ..paths import LOCAL_SCHEME, literal_path
-from .files import MOST_FILES, File, data_files
+from .files import MOST_FILES, File, data_files, other_files
 from .fragments import Form, Fragment, Request, cell_text, limit_columns
 
 REMOTE_BYTES = 2_000_000_000
 """Spark hands a file at a URI to Python as one value."""
 
-_HEAD_ROWS = 1000
+_HEAD_ROWS, _HEAD_CELLS = 1000, 100_000
+_NOT_THE_INPUTS = "OutOfMemoryError|Resources exhausted|No space left on device"
 
 
 @dataclass(frozen=True)
@@ -71,13 +73,19 @@ def table_head(form: SparkTable, request: Request, spark: SparkSession) -> Fragm
         frame = form.load(spark)
         fields = frame.schema.fields
         limit_columns(len(fields), name)
-        rows = frame.limit(_HEAD_ROWS).collect()
+        # As text, since Python would put times in this machine's zone, and has no year 10000.
+        frame = form.by_position(spark)
+        times = [name for name, kind in frame.dtypes if kind.startswith(("date", "timestamp"))]
+        frame = frame.withColumns({n: F.col(n).cast("string") for n in times}) if times else frame
+        most = min(_HEAD_ROWS, _HEAD_CELLS // max(len(fields), 1))
+        rows = frame.limit(most).collect()
     return Fragment(
         File(name),
         form,
         tuple(field.name.strip(BLANKS) for field in fields),
         [[cell_text(value) for value in row] for row in rows],
         numeric=frozenset(at for at, f in enumerate(fields) if isinstance(f.dataType, NumericType)),
+        has_few_rows=len(rows) < most,
     )
 
 
@@ -94,7 +102,7 @@ def spark_errors(name: str, fix: str) -> Iterator[None]:
         text = str(error)
         if ours := re.search(r"markuplake\.schemas\.errors\.(\w+): (.*)", text):
             raise (LimitError if ours[1] == "LimitError" else InputError)(ours[2]) from None
-        if re.search("OutOfMemoryError|Resources exhausted|No space left on device", text):
+        if re.search(f"{_NOT_THE_INPUTS}|{DEAD_ENGINE}", f"{type(error).__name__}: {text}"):
             raise
         causes = re.findall(r"\[[A-Z_.]+\] (.*)", text) or re.findall(r"Exception: (.*)", text)
         cause = (causes or text.strip().splitlines() or [""])[0].split(" SQLSTATE")[0]
@@ -104,14 +112,15 @@ def spark_errors(name: str, fix: str) -> Iterator[None]:
 # Files at a URI, which only Spark can list and fetch
 
 
-def listed(uri: str, spark: SparkSession) -> list[tuple[File, str]]:
-    """The data files at a URI, each with the time of its last change."""
+def listed(uri: str, spark: SparkSession, left_out: list[str]) -> list[tuple[File, str]]:
+    """The data files at a URI, each with the time of its last change; see `local_files`."""
     frame = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(uri)
     columns = ("path", "length", F.col("modificationTime").cast("double").cast("string"))
     found = {row[0]: row for row in frame.select(*columns).limit(MOST_FILES + 1).collect()}
     # Spark spells the scheme and host its own way, so the named folder is found by its path.
     named = "/" + re.sub(r"^[^:]*:(//[^/]*)?", "", uri).strip("/") + "/"
     below = {path.partition(named)[2] or path.rpartition("/")[2]: path for path in found}
+    left_out += [below[name] for name in other_files(list(below))]
     paths = (
         [below[name] for name in data_files(list(below))] if len(below) == len(found) > 1 else found
     )

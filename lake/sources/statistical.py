@@ -1,10 +1,10 @@
-"""Stata and SAS files, read a chunk of rows at a time."""
+"""Stata, SAS and SPSS files, read a chunk of rows at a time."""
 
 import itertools
 import math
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,23 +17,43 @@ import pyreadstat
 from ...schemas.errors import InputError
 from ...schemas.inputs import position
 from ...schemas.source import name_key
+from .encodings import is_utf8, legacy_encoding, refuse_if_utf8
 from .files import File
-from .fragments import Form, Fragment, Request, cell_text, limit_columns, numeric_positions
-from .sniffing import is_utf8, legacy_encoding
+from .fragments import (
+    FileForm,
+    Fragment,
+    Request,
+    cell_text,
+    limit_columns,
+    numeric_positions,
+    text_rows,
+)
 
 CHUNK_CELLS = 4_000_000  # a choice, which bounds memory: pyreadstat makes an object of each
 
 _TYPES = {"string": pa.string(), "float": pa.float32(), "double": pa.float64()}
-# What a display format says that a number counts, from 1 January 1960.
+# What a display format says that a number counts, from 1 January 1960. The first that fits counts.
 _CLOCKS = {
-    "day": r"%-?t?d.*|(?:DATE(?!TIME|AMPM)|YYMM|MMDDYY|DDMMYY|MONYY|MMYY|YYQ|YYMON|\w+8601DA).*",
-    "millisecond": r"%-?t[cC].*",
-    "second": r"(?:DATETIME|DATEAMPM|\w+8601DT).*",
-    "month": r"%-?tm.*",
-    "quarter": r"%-?tq.*",
+    "dta": {
+        "day": r"%-?t?d.*",
+        "millisecond": r"%-?t[cC].*",
+        "week": r"%-?tw.*",
+        "month": r"%-?tm.*",
+        "quarter": r"%-?tq.*",
+        "half": r"%-?th.*",
+    },
+    "sav": {"spss": r"(?:[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*"},
 }
-_TICKS_A_DAY = {"day": 1, "second": 86_400, "millisecond": 86_400_000}
+_SAS_CLOCKS = {
+    "second": r"(?i)(?:DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|NLDATM|[A-Z]{3}DFDT|\w+8601(?:D[TNXZ]|LX)).*",
+    "day": r"(?i)(?:DATE|YY|MMDDYY|DDMMYY|MMYY|MON(?:YY|TH|NAME)|YEAR|QTR|DAY|DOWNAME|WEEK|WORDDAT"
+    r"|JUL|NLDATE|MINGUO|NENGO|[A-Z]{3}DF|\w+8601DA).*",
+}
+_TICKS_A_DAY = {"day": 1, "week": 1, "second": 86_400, "millisecond": 86_400_000, "spss": 86_400}
 _DAYS_TO_1970 = 3653  # from which Arrow counts
+_SPSS_DAYS_TO_1970 = 141_428  # SPSS counts from 14 October 1582
+_PROGRAMS = {"dta": "Stata", "sav": "SPSS"}
+_NUMBER = re.compile(r"[-+(]?[$€£]?\d[\d., ]*\)?%?")
 
 
 @dataclass(frozen=True)
@@ -57,12 +77,19 @@ class Variable:
         if self.clock is None:
             return pa.array(values, self.stored, from_pandas=True)
         ticks = np.array(values, dtype=float)
+        if self.clock == "week":
+            # Stata's year has 52 weeks from 1 January. Each stands at its first day.
+            years, weeks = np.divmod(np.nan_to_num(ticks).astype("int64"), 52)
+            starts = (years - 10).astype("datetime64[Y]").astype("datetime64[D]").astype("int64")
+            ticks = np.where(np.isnan(ticks), np.nan, starts + 7 * weeks + _DAYS_TO_1970)
         if self.clock in _TICKS_A_DAY:
-            days = np.floor(ticks / _TICKS_A_DAY[self.clock]) - _DAYS_TO_1970
+            origin = _SPSS_DAYS_TO_1970 if self.clock == "spss" else _DAYS_TO_1970
+            days = np.floor(ticks / _TICKS_A_DAY[self.clock]) - origin
             # Missing, or over a thousand years off and so no date.
             unknown = ~(np.abs(days) < 500_000)
             return pa.array(np.where(unknown, 0, days).astype("int32"), pa.date32(), mask=unknown)
-        each, form = (12, "{}-{:02}") if self.clock == "month" else (4, "{}Q{}")
+        each, form = (4, "{}Q{}") if self.clock == "quarter" else (12, "{}-{:02}")
+        ticks = 6 * ticks if self.clock == "half" else ticks
         periods = [
             form.format(1960 + int(tick) // each, int(tick) % each + 1) if tick == tick else None
             for tick in ticks
@@ -71,9 +98,9 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Statistical(Form):
+class Statistical(FileForm):
     kind: str
-    """The end of the name of pyreadstat's reader: dta, sas7bdat or xport."""
+    """The end of the name of pyreadstat's reader: dta, sav, sas7bdat or xport."""
     variables: tuple[Variable, ...]
     encoding: str | None
     key: str
@@ -112,7 +139,8 @@ class Statistical(Form):
 def statistical_head(file: File, request: Request, program: str) -> Fragment:
     source = request.source
     is_transport = file.start(6) == b"HEADER"
-    kind = "dta" if program == "stata" else "xport" if is_transport else "sas7bdat"
+    kind = {"stata": "dta", "spss": "sav"}.get(program, "xport" if is_transport else "sas7bdat")
+    clocks = _CLOCKS.get(kind, _SAS_CLOCKS)
     with _on_disk(file) as path:
         _, meta = _read(kind, path, file.name, source.encoding, metadataonly=True)
         stored = list(meta.column_names)
@@ -127,11 +155,21 @@ def statistical_head(file: File, request: Request, program: str) -> Fragment:
         for at, name in enumerate(stored):
             shown = meta.original_variable_types.get(name) or ""
             stored_as = _TYPES.get(meta.readstat_variable_types[name], pa.int32())
-            clock = next((c for c, form in _CLOCKS.items() if re.fullmatch(form, shown)), None)
+            clock = next((c for c, form in clocks.items() if re.fullmatch(form, shown)), None)
+            key = name_key(names[at])
+            is_encoded = source.value_labels and _are_encoded_numbers(labels[at], texts[at])
+            if is_encoded and key in request.amounts:
+                code, label = next(zip(labels[at], texts[at], strict=True))
+                raise InputError(
+                    f"{file.name}: {names[at]} holds codes with numbers as their value labels "
+                    f"({code:g} for '{label}'), as Stata's encode makes them. Turn it into numbers "
+                    f"with decode and destring, or set {request.key}.value_labels to false if the "
+                    "codes are the amounts."
+                )
             # Labels that repeat would merge codes that the file keeps apart.
-            use_labels = (
+            use_labels = is_encoded or (
                 source.value_labels
-                and name_key(names[at]) in request.text_names
+                and key in request.text_names
                 and len(set(texts[at])) == len(texts[at])
             )
             pairs = tuple(zip(labels[at], texts[at], strict=True)) if use_labels else ()
@@ -145,7 +183,7 @@ def statistical_head(file: File, request: Request, program: str) -> Fragment:
         file,
         form,
         tuple(names),
-        [list(map(cell_text, row)) for row in zip(*(c.to_pylist() for c in head), strict=True)],
+        text_rows(head.columns),
         numeric=numeric_positions(form.schema),
         # Tasks share a file only where each can go straight to its rows.
         row_count=meta.number_rows if path == file.path else None,
@@ -153,9 +191,16 @@ def statistical_head(file: File, request: Request, program: str) -> Fragment:
     )
 
 
+def _are_encoded_numbers(codes: Collection[Any], labels: Sequence[str]) -> bool:
+    """Whether most labels are numbers other than their codes."""
+    pairs = zip(codes, labels, strict=True)
+    numbers = sum(bool(_NUMBER.fullmatch(text)) and text != cell_text(code) for code, text in pairs)
+    return 2 * numbers >= len(labels) == len(set(labels)) > 0
+
+
 def _is_undecoded(kind: str, encoding: str | None) -> bool:
-    """Only SAS's own format records an encoding that can be trusted."""
-    return kind != "sas7bdat" or encoding is not None
+    """Only SAS's own format and SPSS's record an encoding that can be trusted."""
+    return kind not in ("sas7bdat", "sav") or encoding is not None
 
 
 def _read(kind: str, path: str, name: str, encoding: str | None, **rows: Any) -> tuple[Any, Any]:
@@ -169,7 +214,7 @@ def _read(kind: str, path: str, name: str, encoding: str | None, **rows: Any) ->
             **rows,
         )
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
-        program = "Stata" if kind == "dta" else "SAS"
+        program = _PROGRAMS.get(kind, "SAS")
         raise InputError(
             f"{name} cannot be read as a {program} file: {str(error).rstrip('.')}. Export it "
             "again, or as CSV."
@@ -183,6 +228,8 @@ def _decoded(
     if not foreign:
         return list(columns)
     sample = "\n".join(sorted(foreign)).encode("latin-1") + b"\n"
+    if encoding:
+        refuse_if_utf8(sample, encoding, name, key)
     encoding = encoding or ("utf-8" if is_utf8(sample) else legacy_encoding(sample, name, key))
     try:
         meant = {text: text.encode("latin-1").decode(encoding) for text in foreign}

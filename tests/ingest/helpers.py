@@ -1,6 +1,11 @@
+import pyarrow as pa
+
 from markuplake.jobs.ingest import check_sources, ingest
 from markuplake.jobs.ingest.inspection import inspect
+from markuplake.lake.sources.fragments import Shape
 from markuplake.schemas.source import Source
+from markuplake.udfs.ingest.parser import RULE, bound, parse
+from markuplake.udfs.ingest.plan import decide
 
 HEADER = "firm_id,product,country,year,value,quantity"
 
@@ -45,3 +50,21 @@ def head(path, table="customs", **keys):
     inputs, _, errors = inspect({table: source(path, **keys)}, {}, None)
     assert not errors
     return [record for group in inputs[table].groups for record in group.records()]
+
+
+def parsed(path, table, names, **keys):
+    """These columns of every row, in the files' order, from the kernels alone."""
+    inputs, conventions, errors = inspect({table: source(path, **keys)}, {}, None)
+    assert not errors
+    found = []
+    for group in inputs[table].groups:
+        setting, shape = inputs[table].setting(group, conventions), Shape.of(group.fragments)
+        plan = decide(group.head, setting)
+        for each in group.fragments:
+            for stored in each.form.batches(each, 0):
+                batch = stored.append_column("file", pa.repeat(each.name, len(stored)))
+                (columns,) = bound(shape.columns(batch), group.binding)
+                values = parse(columns, group.binding, plan, setting, plan.extras)
+                wanted = (values[RULE if name == "rule" else name] for name in names.split())
+                found += zip(*(column.to_pylist() for column in wanted), strict=True)
+    return found

@@ -159,7 +159,7 @@ def test_brackets_in_the_configs_folder_are_not_a_pattern(tmp_path):
 
 
 def test_a_needed_column_of_decimal_commas_survives_a_stray_word(tmp_path):
-    lines = ["firm_id;year;LOG_K;other", "1;2001;1,5;1,5", "2;2001;2,5;2,5", "3;2001;#REF!;#REF!"]
+    lines = ["firm_id;year;LOG_K;other", "1;2001;1,5;1,5", "2;2001;2,5;2,5", "3;2001;ask;ask"]
     sources = {"firm_accounts": source(write(tmp_path / "a.csv", *lines))}
     inputs, conventions, _ = inspect(sources, {"firm_accounts": ["log_k"]}, None)
     found = inputs["firm_accounts"]

@@ -67,7 +67,7 @@ def test_missing_values_are_none(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["5d", "0x10", "Infinity", "1e999", "#DIV/0!", "ca. 5", "12,34", "1.2.3", "(5", "5%"]
+    "text", ["5d", "0x10", "Infinity", "1e999", "#DIV", "ca. 5", "12,34", "1.2.3", "(5", "5%%"]
 )
 def test_anything_else_is_refused(text):
     assert parse_number(text) == "unreadable"

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from markuplake.jobs.ingest import reading
+from markuplake.jobs.ingest import reading, records
 from markuplake.jobs.ingest.inspection import inspect
 from markuplake.lake.sources import delimited, parquet
 from markuplake.udfs.ingest.typed import as_json, as_text
@@ -90,14 +90,18 @@ def test_rows_that_differ_in_the_sign_of_zero_are_copies(context, tmp_path):
 def test_parquet_at_a_uri_is_not_opened_as_a_local_file(context, spark, tmp_path, monkeypatch):
     """It is fetched like any other file where its folder holds other formats too."""
     path = invoices(tmp_path / "a.parquet")
-    (group,) = inspect({"b2b": source(path)}, {}, None)[0]["b2b"].groups
+    inputs, conventions, _ = inspect({"b2b": source(path)}, {}, None)
+    (group,) = inputs["b2b"].groups
+    setting = inputs["b2b"].setting(group, conventions)
     (fragment,) = group.fragments
     group.fragments = [replace(fragment, file=replace(fragment.file, path=path.as_uri()))]
     fetched = spark.createDataFrame(
         [(path.as_uri(), path.read_bytes())], "path string, content binary"
     )
-    monkeypatch.setattr(reading, "contents", lambda *_: fetched)
-    assert {"2005": 1} in reading.Reader.of(group, context).profile().counts.values()
+    monkeypatch.setattr(records, "contents", lambda *_: fetched)
+    assert {"2005": 1} in reading.Reader.of(group, setting, context).profile(
+        setting
+    ).counts.values()
 
 
 def test_wide_rows_come_in_smaller_batches(tmp_path, monkeypatch):

@@ -4,19 +4,27 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 
+from ...schemas.currencies import quote_of
 from ...schemas.errors import listing
-from ...schemas.layouts import LAYOUTS, WORLD_BANK_SERIES, recognise_layout
+from ...schemas.inputs import keys_of
+from ...schemas.layouts import LAYOUTS, QUOTED, RATE_LAYOUTS, WORLD_BANK_SERIES, recognise_layout
 from ...schemas.source import CLASSIFICATION_KEYS, Source, name_key
+from ...schemas.synonyms import SYNONYMS, is_called
 from ...schemas.table import RUN_ID, Table
+from .wide import USUAL_WIDE, Columns, Wide, is_other_indicator, measures_in
 
 ORIGINAL_PRODUCT = "original_product"
-USUAL_WIDE = {"exchange_rates": "rate", "tariffs": "output_tariff"}
-"""The column that a wide file's cells fill, unless `wide` names another."""
 
-# 2005, X2005, 2005.0, or the World Bank's 2005 [YR2005].
-_YEAR_HEADER = re.compile(r"(?i)(?:[a-z_ ]*?)((?:19|20)\d\d)(?:\.0)?(?: ?\[yr\d{4}\])?")
-
+# No column of a file can be both of one of these pairs.
+_OPPOSITES = (
+    {"seller_id", "buyer_id"},
+    {"firm_id", "parent_id"},
+    {"old_product", "new_product"},
+    {"supplying_industry", "using_industry"},
+)
+_TIMES = ("year", "month", "quarter", "date", "period")
 _TABLES_OF_KEY = {
     "frequency": ("sales",),
     "flow_codes": ("customs",),
@@ -30,30 +38,31 @@ class Binding:
     """The table's columns, under their final names, as they come from one header."""
 
     positions: Mapping[str, int]
+    """Derived columns come after the file's own."""
     constants: Mapping[str, str] = field(default_factory=dict)
-    years: Mapping[int, str] = field(default_factory=dict)
-    """In a wide file, the year of each position whose cells become rows."""
-    cells: Mapping[str, str | None] = field(default_factory=dict)
-    """The columns that those cells fill, each with the series whose rows do, if only some."""
+    wide: Wide | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)
     """Extra columns whose own names cannot be stored."""
+    offered: Sequence[str] = ()
+    """The names that `columns` can map: the file's, the derived ones, and a wide file's measures."""
+    notes: Sequence[str] = ()
 
     @property
     def names(self) -> list[str]:
-        wide = ["year", *self.cells] if self.years else []
+        wide = [self.wide.across, *self.wide.cells] if self.wide else []
         return [*self.positions, *self.constants, *wide]
 
     def records(self, row: Sequence[str | None]) -> Iterator[dict[str, str | None]]:
-        """The table's rows in one row of the file."""
-        record = {**{name: row[at] for name, at in self.positions.items()}, **self.constants}
-        if not self.years:
+        """The table's rows in one row of the file, with nothing yet in the derived columns."""
+        own = {name: row[at] if at < len(row) else None for name, at in self.positions.items()}
+        record = {**own, **self.constants}
+        if not (wide := self.wide):
             yield record
-        for at, year in self.years.items():
-            filled = {
-                name: row[at] if series in (None, record.get("series")) else None
-                for name, series in self.cells.items()
-            }
-            yield {**record, "year": year, **filled}
+            return
+        filled = [n for n in wide.cells if wide.series.get(n) in (None, record.get("series"))]
+        for label in wide.labels:
+            cells = {n: row[wide.cells[n][label]] for n in filled if label in wide.cells[n]}
+            yield {**record, wide.across: label, **dict.fromkeys(wide.cells), **cells}
 
 
 def bind(
@@ -63,7 +72,10 @@ def bind(
 
     `spellings` gives each extra column one name in all of the table's files, and is added to.
     """
-    positions, problems = _known_columns(header, table, source)
+    # A derived column hides one of the same name, which is then kept as an extra one.
+    hidden = set(map(name_key, source.derive))
+    offered = [*("" if name_key(name) in hidden else name for name in header), *source.derive]
+    positions, problems = _known_columns(offered, table, source)
     constants = dict(source.constants)
     problems += [
         f"has a column {name}, which constants gives too. Remove it from constants."
@@ -71,8 +83,17 @@ def bind(
         if name in positions
     ]
     positions = {name: at for name, at in positions.items() if name not in constants}
-    years, cells = _wide_columns(header, table, source, [*positions, *constants])
-    if (source.wide or source.layout == "world_bank") and not years:
+    wide, measures = None, {}
+    if source.layout in QUOTED:
+        wide = None if "rate" in positions else _by_currency(header, source.layout, problems)
+    elif "year" in table.names and not time_columns(table, [*positions, *constants]):
+        waves = source.date_format == "period"
+        measures, repeated = measures_in(offered[: len(header)], set(positions.values()), waves)
+        problems += [
+            f"has two columns for '{name}'. Rename or remove one." for name in repeated[:1]
+        ]
+        wide = _by_period(measures, offered, table, source, [*positions, *constants], problems)
+    if (source.wide or source.layout == "world_bank") and not (wide or problems):
         key = "wide" if source.wide else "layout"
         problems.append(
             f"is not a table with one column for each year. Remove inputs.{table.name}.{key}."
@@ -81,22 +102,33 @@ def bind(
         problems.append(
             f"has no column 'Indicator Code'. Replace inputs.{table.name}.layout by wide."
         )
+
     # Every other column is kept, under a name that Delta takes and that differs even in case.
-    renamed = {}
+    cells = dict(wide.cells) if wide else {}
     reserved = [*table.names, *positions, *constants, *cells, RUN_ID.name, ORIGINAL_PRODUCT]
-    taken = {name.lower() for name in reserved}
-    used = {*positions.values(), *years}
-    for at, theirs in enumerate(header if source.layout != "world_bank" else ()):
-        if at in used:
-            continue
+    taken, renamed = {name.lower() for name in reserved}, {}
+
+    def stored_as(theirs: str, at: int) -> str:
         stem = storable_name(theirs) or f"column_{at + 1}"
         name = next(n for n in _numbered(stem) if n.lower() not in taken)
         name = spellings.setdefault(name.lower(), name)
         taken.add(name.lower())
-        positions[name] = at
         if name != theirs:
             renamed[theirs] = name
-    return Binding(positions, constants, years, cells, renamed), problems
+        return name
+
+    notes = []
+    if wide and source.layout not in RATE_LAYOUTS:
+        for stem, columns in measures.items():
+            if len(columns) > 1 and columns not in cells.values():
+                cells[stored_as(stem, min(columns.values()))] = columns
+        wide = Wide(wide.across, cells)
+        notes.append(f"a row is one cell of a column for a year, in {listing(cells)}")
+    used = {*positions.values(), *(wide.positions if wide else ())}
+    for at, theirs in enumerate(header if source.layout not in RATE_LAYOUTS else ()):
+        if at not in used:
+            positions[stored_as(theirs, at)] = at
+    return Binding(positions, constants, wide, renamed, [*offered, *measures], notes), problems
 
 
 def _known_columns(
@@ -111,7 +143,9 @@ def _known_columns(
             found = find_column(header, theirs)
             # A column that the config has given another meaning does not also keep its own.
             if ours not in source.columns or theirs == wanted[ours][-1] != wanted[ours][0]:
-                found = [at for at in found if at not in positions.values()]
+                found = [
+                    at for at in found if at not in positions.values() or ours in source.derive
+                ]
             if len(found) > 1:
                 problems.append(
                     f"has {len(found)} columns that could be '{ours}' (numbers "
@@ -121,24 +155,89 @@ def _known_columns(
             if found:
                 positions[ours] = found[0]
                 break
+    for one, other in combinations(source.columns.keys() & positions.keys(), 2):
+        # One column may serve as sector and as industry, but not by the accident of a list's order.
+        listed = (name for ours in (one, other) for name in wanted[ours][:-1])
+        has_choice = len({at for name in listed for at in find_column(header, name)}) > 1
+        is_accident = has_choice and wanted[one][:-1] != wanted[other][:-1]
+        if positions[one] == positions[other] and ({one, other} in _OPPOSITES or is_accident):
+            problems.append(
+                f"has one column, '{header[positions[one]]}', for both "
+                f"{' and '.join(sorted((one, other)))}. The first name of a list that a file has "
+                f"is taken, so put the others first under inputs.{table.name}.columns."
+            )
     return positions, problems
 
 
-def _wide_columns(
-    header: Sequence[str], table: Table, source: Source, names: Collection[str]
-) -> tuple[dict[int, str], dict[str, str | None]]:
-    years = year_columns(header)
-    if not years or time_columns(table, names):
-        return {}, {}
+def _by_period(
+    measures: Mapping[str, Columns],
+    header: Sequence[str],
+    table: Table,
+    source: Source,
+    bound: Collection[str],
+    problems: list[str],
+) -> Wide | None:
+    """The measures that fill a column which the table declares or the config names."""
     if source.layout == "world_bank":
-        return years, {**WORLD_BANK_SERIES, **source.series}
-    target = source.wide
+        series = {**WORLD_BANK_SERIES, **source.series}
+        years = measures.get("")
+        return Wide("year", dict.fromkeys(series, years), series) if years else None
+    stems = list(measures)
+    named = _known_columns(stems, table, source)[0]
+    cells = {n: stems[at] for n, at in named.items() if n not in bound and n not in _TIMES}
+    others = [s for s in stems if s not in cells.values() and (len(measures[s]) > 1 or not s)]
+    others = others or [stem for stem in stems if not cells]
+
     # The World Bank's rates are per dollar, so they must not pass as ours unasked.
-    if not target and len(years) > 1 and not recognise_layout(header):
-        target = USUAL_WIDE.get(table.name)
-    if not target or target in names:
-        return {}, {}
-    return years, {target: None}
+    target = source.wide or (None if recognise_layout(header) else USUAL_WIDE.get(table.name))
+    if target and target not in (*cells, *bound):
+        if "" in others or (len(others) == 1 and not is_other_indicator(others[0], target)):
+            stem = "" if "" in others else others[0]
+            is_known = any(_is_named(stem, n) for n in table.names if n != target)
+            if (source.wide or len(measures[stem]) > 1) and (
+                _is_named(stem, target) or not is_known
+            ):
+                cells[target] = stem
+        if source.wide and target not in cells:  # it cannot be all of them, so names must tell
+            for name in table.names:
+                fitting = [s for s in stems if s not in cells.values() and _is_named(s, name)]
+                if len(fitting) == 1 and name not in (*cells, *bound, *_TIMES):
+                    cells[name] = fitting[0]
+        if source.wide and stems and target not in cells:
+            problems.append(
+                f"has columns by year for {listing(map(repr, stems))}, and none is known to be "
+                f"{target}. Replace inputs.{table.name}.wide by columns, and map each measure "
+                f"there, as in {{{target}: {stems[0]}}}."
+            )
+            cells[target] = stems[0]  # so that no missing year is reported as well
+    filled = {name: measures[stem] for name, stem in cells.items()}
+    # Beside the table's own amounts, price2010 and price2015 are only two more columns.
+    has_amounts = any(c.type == "double" and c.name in bound for c in table.columns)
+    if not filled and (has_amounts or not others or "" in others or len(measures[others[0]]) < 2):
+        return None
+    is_finer = any(re.search("(?i)[qm-]", period) for each in measures.values() for period in each)
+    return Wide("date" if is_finer and "month" in table.names else "year", filled)
+
+
+def _is_named(stem: str, name: str) -> bool:
+    return any(is_called(stem, each) for each in (name, *SYNONYMS.get(name, ())))
+
+
+def _by_currency(header: Sequence[str], layout: str, problems: list[str]) -> Wide | None:
+    quoted = {name: at for at, name in enumerate(header) if quote_of(name, layout)}
+    if not quoted:
+        example = "DEXJPUS" if layout == "fred" else "USD"
+        problems.append(
+            f"has no column named for a series of exchange rates, such as {example}, but only "
+            f"{listing(filter(None, header))}. Leave it out, or remove inputs.exchange_rates.layout "
+            "and map its columns."
+        )
+    return Wide("series", {"rate": quoted}) if quoted else None
+
+
+def required_keys(table: Table, source: Source, names: Collection[str]) -> list[str]:
+    """As `keys_of`. A currency's rows get their countries only when all have been read."""
+    return ["series", "year"] if source.layout in QUOTED else keys_of(table, names)
 
 
 def wanted_names(table: Table, source: Source) -> dict[str, list[str]]:
@@ -149,7 +248,7 @@ def wanted_names(table: Table, source: Source) -> dict[str, list[str]]:
     wanted = {ours: [*layout.get(ours, ()), ours] for ours in (*table.names, *times, *layout)}
     for ours, theirs in source.columns.items():
         wanted[ours] = [*([theirs] if isinstance(theirs, str) else theirs), ours]
-    return wanted
+    return wanted | {ours: [ours] for ours in source.derive}
 
 
 def find_column(header: Sequence[str], name: str) -> list[int]:
@@ -157,14 +256,6 @@ def find_column(header: Sequence[str], name: str) -> list[int]:
     exact = [at for at, theirs in enumerate(header) if theirs == name]
     key = name_key(name)
     return exact or [at for at, theirs in enumerate(header) if theirs and name_key(theirs) == key]
-
-
-def year_columns(header: Sequence[str]) -> dict[int, str]:
-    """The year of each column that is named for one, unless two name the same year."""
-    years = {
-        at: found[1] for at, name in enumerate(header) if (found := _YEAR_HEADER.fullmatch(name))
-    }
-    return years if len(set(years.values())) == len(years) else {}
 
 
 def storable_name(name: str) -> str:
@@ -229,13 +320,13 @@ def missing_columns(
     for name in names:
         if name != storable_name(name):
             fix = f"Delta cannot store that name: use '{storable_name(name)}' in the job's options."
-        elif name == "year" and len(year_columns(header)) > 1:
+        elif name == "year" and len(measures_in(header)[0].get("", ())) > 1:
             fix = f"It has a column for each year: set {key}.wide to the column that they fill."
         else:
             stand_in = " (or 'date')" if name in ("year", "month", "period") else ""
             fix = (
                 f"Its columns are {listing(filter(None, header), most=40)}. Map '{name}'{stand_in} "
-                f"to its name in the file under {key}.columns, or add the column."
+                f"to its name in the file under {key}.columns, or supply it by derive or constants."
             )
         yield f"has no column '{name}'. {fix}"
 
@@ -251,7 +342,10 @@ def key_problems(table: Table, source: Source) -> Iterator[str]:
     if source.wide and "year" not in table.names:
         yield f"{at}.wide: {table.name} has no year. Remove the key."
     declared = {name.lower(): name for name in table.names}
-    for name in (*source.columns, *source.constants, *source.series, *filter(None, [source.wide])):
+    for name in source.derive.keys() & {*source.columns, *source.constants}:
+        yield f"{at}: derive gives {name}, and so does columns or constants. Keep one."
+    wide = filter(None, [source.wide])
+    for name in (*source.columns, *source.constants, *source.derive, *source.series, *wide):
         if name != storable_name(name) or not name or name.lower() == RUN_ID.name:
             yield (
                 f"{at}: '{name}' cannot be one of our column names, which have no space or "
@@ -259,5 +353,10 @@ def key_problems(table: Table, source: Source) -> Iterator[str]:
             )
         elif declared.setdefault(name.lower(), name) != name:
             yield f"{at}: '{name}' differs from '{declared[name.lower()]}' only in case. Use that."
-    if table.name == "exchange_rates" and source.home_country and source.layout != "world_bank":
-        yield f"{at}.home_country: it converts only the rates of layout world_bank. Remove it."
+    if table.name == "exchange_rates" and source.home_country and source.layout not in RATE_LAYOUTS:
+        yield f"{at}.home_country: it converts only a layout's rates. Set layout, or remove it."
+    if source.layout in QUOTED and table.name == "exchange_rates" and not source.home_country:
+        yield (
+            f"{at}: these rates are against {QUOTED[source.layout]}, but rate is the exporter's "
+            "currency per unit of the destination's. Set home_country to the exporting country."
+        )

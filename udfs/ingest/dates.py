@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 
@@ -21,6 +21,7 @@ WITHOUT_TIME: Rewrite = (r"(?:[T ]+|(\d{4}):)\d\d?:\d\d.*$|^(\d{5})[.,]\d+$", r"
 # Within these years no serial number is both Excel's and Stata's.
 _SERIAL_YEARS = range(1970, 2030)
 _EPOCHS = {"excel": date(1899, 12, 30), "stata": date(1960, 1, 1)}
+_FISCAL = re.compile(r"(?i)(?:fy ?)?(\d{4}) ?[-–/_] ?(\d\d|\d{4})")
 _POSIX_PIVOT = 1969  # as in strptime, 69 is 1969 and 68 is 2068
 _MONTH_NAMES = (
     "jan january ene enero janv janvier januar januari",
@@ -79,6 +80,8 @@ class Period:
     def text(self, frequency: str = "month") -> str:
         """2004, 2004Q1, 2004-01 or 2004-01-31: as fine as `frequency`, if the period is."""
         quarter = (self.month + 2) // 3 if self.month else self.quarter
+        if not (self.month or quarter):
+            return f"{self.year:04}"
         if frequency == "day" and self.day:
             return f"{self.year}-{self.month:02}-{self.day:02}"
         if frequency in ("day", "month") and self.month:
@@ -89,6 +92,8 @@ class Period:
 class AmbiguousDatesError(InputError):
     """More of the column might settle it."""
 
+    likeliest: str | None = None
+
 
 def read_dates(
     counts: Mapping[str, int],
@@ -97,9 +102,13 @@ def read_dates(
     two_digit_years_from: int | None = None,
 ) -> dict[str, str]:
     """The period of each readable value of a column, given how often each value occurs."""
+    if date_format == "period":
+        numbers = {text: re.fullmatch(r"[^\d.-]*(\d{1,4})(?:[.,]0+)?", text) for text in counts}
+        return {text: Period(int(found[1])).text() for text, found in numbers.items() if found}
     pivot = two_digit_years_from or _POSIX_PIVOT
+    periods = {} if date_format else _fiscal_years(counts)
     groups: dict[object, dict[str, dict[str, str]]] = defaultdict(dict)
-    for text in sorted(counts):
+    for text in sorted(counts.keys() - periods.keys()):
         found = readings(text, date_format, pivot)
         # 14 Mar 2012 says nothing about the order in 03/04/2012, nor does 2012-03-14.
         parts = _parts(text)
@@ -107,7 +116,6 @@ def read_dates(
         groups[_formats(parts, date_format), *shape][text] = {
             form: period.text(frequency) for form, period in found.items()
         }
-    periods: dict[str, str] = {}
     for group in groups.values():
         form = _choose(group, counts)
         chosen = {text: found[form] for text, found in group.items() if form in found}
@@ -117,10 +125,23 @@ def read_dates(
                 continue
             raise InputError(
                 f"'{next(iter(chosen))}' has a two-digit year. Set two_digit_years_from (the "
-                "earliest year that it could mean, such as 1950)"
+                "earliest year that it could mean, such as 1950) or, if these are numbered periods such "
+                "as a survey's waves, set date_format to period"
             )
         periods |= chosen
     return periods
+
+
+def _fiscal_years(texts: Collection[str]) -> dict[str, str]:
+    """2012-13 is the year in which it starts. 2005-06 is a month, unless others show it is not."""
+    pairs = {text: found for text in texts if (found := _FISCAL.fullmatch(text))}
+    years = {
+        text: found[1]
+        for text, found in pairs.items()
+        if str(int(found[1]) + 1).endswith(found[2]) and int(found[1]) in YEARS
+    }
+    months = {text for text in pairs if re.fullmatch(r"\d{4}[-/](?:0[1-9]|1[0-2])", text)}
+    return years if years.keys() - months and months <= years.keys() else {}
 
 
 def readings(
@@ -152,8 +173,12 @@ def read_month(text: str) -> int | None:
 
 
 def read_quarter(text: str) -> int | None:
-    found = re.fullmatch(r"[QqTt]?([1-4])(?:\.0+)?", text)
-    return int(found[1]) if found else None
+    """A quarter from its number, or from a date that has one reading."""
+    if found := re.fullmatch(r"[QqTt]?([1-4])(?:\.0+)?", text):
+        return int(found[1])
+    days = {period.first_day for period in readings(text).values()}
+    quarters = {day and (day.month + 2) // 3 for day in days}
+    return quarters.pop() if len(quarters) == 1 else None
 
 
 def _choose(group: Mapping[str, Mapping[str, str]], counts: Mapping[str, int]) -> str:
@@ -173,10 +198,12 @@ def _choose(group: Mapping[str, Mapping[str, str]], counts: Mapping[str, int]) -
         strays = [text for text, found in fits.items() if best not in found]
         if unsure and covered[rival] == most and not strays:
             meanings = group[unsure[0]]
-            raise AmbiguousDatesError(
+            error = AmbiguousDatesError(
                 f"'{unsure[0]}' could be {meanings[best]} or {meanings[rival]}. "
                 f"Set date_format to {best} or {rival}"
             )
+            error.likeliest = best
+            raise error
         if strays and (
             covered[rival] == most or sum(map(counts.__getitem__, strays)) > STRAY_SHARE * most
         ):
@@ -191,6 +218,7 @@ def _parts(text: str) -> list[str]:
     """The numbers and month names in a value. A quarter keeps its q."""
     bare = unicodedata.normalize("NFKD", text).lower()
     bare = "".join(c for c in bare if not unicodedata.combining(c))
+    bare = re.sub(r"(?<=^\d{4}) ?(?:\*+|\([a-z]\))$", "", bare)  # provisional, or a footnote
     bare = re.sub(r"^(?:fy|yr|y|x) ?(?=\d{4}$)| ?\[yr\d{4}\]$|(?<=\d)(?:st|nd|rd|th)\b", "", bare)
     bare = re.sub(r"^(\d+)[.,]0+$", r"\1", bare)
     bare = re.sub(r"^([12])[,. ](\d{3})$", r"\1\2", bare)

@@ -13,17 +13,29 @@ import pyarrow.compute as pc
 
 from ...schemas.countries import country_code, country_number
 from ...schemas.errors import InputError, listing
+from ...schemas.layouts import COMTRADE_PARTS
 from .patterns import OTHER, Classes, Rewrite, matches, matching, rewritten
 
 # Numbers, as spreadsheets, accountants and statistical packages write them
 
 
-MISSING = r"(?i:n/?a|n\.a\.|n\.d\.|nan|null|none|#n/a|<na>)|\.{1,3}|\.[a-z]|[-–—:]|\\N"
+MISSING = (
+    r"(?i:n/?a|n[./][adsv]\.?|k\.a\.|s[./]d\.?|nan|null|none|<na>|\.[a-z_]|#n/?[advb]|#[^#\s]+[!?])"
+    r"|\.{1,3}|…|[-–—]{1,3}|:|\\N"
+)
 """What R, pandas, Excel, Stata, SQL and statistical offices write for a missing number."""
 _FULL_WIDTH = ("０１２３４５６７８９．，－−–＋", "0123456789.,---+")
 
 _SPACES = " \u00a0\u202f\u2009'’"
-_CURRENCIES = "$€£¥￥"
+# Not every ISO code, as KGS may be kilograms.
+_CODES = (
+    "EUR USD GBP CHF JPY CNY RMB CAD AUD NZD SEK NOK DKK ISK CZK PLN HUF RON BGN HRK RSD UAH RUB "
+    "TRY INR IDR KRW HKD SGD TWD THB MYR PHP VND BRL MXN CLP COP ARS PEN ZAR NGN ILS AED SAR"
+)
+CURRENCY = (
+    rf"(?:(?:US|[ACR]|AU|CA|NZ|HK|MX|NT)?\p{{Sc}}|{_CODES.replace(' ', '|')}"
+    r"|(?i:kč|zł|ft|lei|euros?|(?:kr|kn|s?fr|rs|rp|tl|лв|руб|грн|din)\.?)|元|円)"
+)
 _EXPONENT = r"(?:[eE][-+]?\d{1,3})?"
 _MARKS = {".": ".．", ",": ",，"}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -42,17 +54,23 @@ def readable(mark: str) -> str:
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
     whole = f"(?:{digit}+|{first}{digit}{{0,2}}(?:{group}{digit}{{3}})+{indian})"
     digits = f"(?:{whole}(?:{point}{digit}*)?|{point}{digit}+){_EXPONENT}"
-    symbol, minus = f"[{_CURRENCIES}]", "[-－−–]"
-    amount = f"(?:{symbol}[ \u00a0]?{digits}|{digits}(?:[ \u00a0]?{symbol})?)"
-    # A negative is -$5, $-5, or the accountant's (5) or 5-.
-    return rf"(?:{minus}|[+＋])?{amount}|{symbol} ?{minus}{digits}|\({amount}\)|{amount}{minus}"
+    digits = f"(?:{digits}|{whole}{point}[-–]{{1,2}})"  # 12,- is twelve and no cents
+    minus, gap = "[-－−–]", "[ \u00a0\u202f]?"
+    before, after = f"(?:{CURRENCY}{gap})", f"(?:{gap}(?:{CURRENCY}|[%％]))"
+    amount = f"(?:{before}{digits}|{digits}{after}?)"
+    # A negative is -$5, $-5, or the accountant's ($5), $(5) or 5-.
+    negative = rf"(?:{minus}{digits}|\( ?{digits} ?\)|{digits}{minus})"
+    signed = rf"(?:{minus} ?|[+＋])?{amount}|\( ?{amount} ?\)|{amount}{minus}"
+    return f"{signed}|{before}{negative}|{negative}{after}"
 
 
 def _to_plain(mark: str) -> list[Rewrite]:
     """Turns a readable number into one that Arrow converts."""
     return [
+        (f"{CURRENCY}|[%％]", ""),
         *zip(*_FULL_WIDTH, strict=True),
-        (f"[{_OTHER_MARK[mark]}{_SPACES}{_CURRENCIES}]", ""),
+        (f"[{_OTHER_MARK[mark]}{_SPACES}]", ""),
+        (r"(\d)[.,]--?(\)?)$", r"\1\2"),
         (r"^\((.*)\)$|^(.*)-$", r"-\1\2"),
         (",", "."),
     ]
@@ -69,11 +87,13 @@ NUMBER_CLASSES: Classes = {
     "missing": MISSING,
     "code": r"\d+",
     "point_code": r"0\d+\.\d+",
-    "formatted_whole": ("[^.,．，]*", readable(".")),
+    "formatted_whole": (r"(?:[^.,．，]|\pL\.)*", readable(".")),
     "formatted_either": (readable("."), readable(",")),
     "formatted_point": readable("."),
     "formatted_comma": readable(","),
 }
+UNIT = "unit "
+"""With a currency or % after it, a further class of the values that have that."""
 AMBIGUOUS = ("comma_or_group", "formatted_either", "point_or_group")
 PROOFS = {".": ("point", "point_code", "formatted_point"), ",": ("comma", "formatted_comma")}
 PLAIN_WITH_POINT = frozenset({"whole", "point_or_group", "point", "code", "point_code"})
@@ -85,8 +105,19 @@ def proofs(kinds: Mapping[str, int]) -> dict[str, int]:
     return {mark: count for mark, count in counts.items() if count}
 
 
+def units_in(texts: pa.Array) -> list[str]:
+    """The currencies and per cent signs of some readable numbers."""
+    found = pc.extract_regex(texts, f"(?P<unit>{CURRENCY}|[%％])").drop_null()
+    return found.field("unit").unique().to_pylist()
+
+
+def are_percentages(texts: pa.Array) -> pa.Array:
+    return pc.match_substring_regex(texts, "[%％]")
+
+
 def parse_numbers(texts: pa.Array, mark: str = ".", all_plain: bool = False) -> pa.Array:
     """Each value as a finite number, or null. `all_plain` vouches that Arrow converts them all."""
+    percentages = None if all_plain else are_percentages(texts)
     if not all_plain:
         is_plain = matching(_plain(mark), texts)
         formatted = texts.filter(~is_plain)
@@ -98,6 +129,11 @@ def parse_numbers(texts: pa.Array, mark: str = ".", all_plain: bool = False) -> 
         )
         texts = pc.ascii_ltrim(texts, "+")
     numbers = texts.cast(pa.float64())
+    if percentages is not None and percentages.true_count:
+        # By the exponent, since 11.5 / 100 need not be the double nearest to 0.115.
+        is_scaled = pc.and_not(percentages, pc.match_substring(texts, "e", ignore_case=True))
+        scaled = pc.binary_join_element_wise(pc.if_else(is_scaled, texts, None), "e-2", "")
+        numbers = pc.if_else(percentages, scaled.cast(pa.float64()), numbers)
     return pc.if_else(pc.is_finite(numbers), numbers, None)
 
 
@@ -304,6 +340,13 @@ def read_flows(values: Iterable[str], codes: Mapping[str, str]) -> dict[str, str
             "them differently. Set flow_codes, as in {1: import, 2: export}"
         )
     return {value: meaning[word] for value, word in words.items() if word in meaning}
+
+
+def comtrade_parts(values: Iterable[str]) -> dict[str, str]:
+    """For each value that is a part of Comtrade's exports or imports, which of those."""
+    whole = {part: flow for flow, parts in COMTRADE_PARTS.items() for part in parts.split()}
+    words = {value: _word(value).replace(" ", "-") for value in values}
+    return {value: whole[word] for value, word in words.items() if word in whole}
 
 
 def read_country(text: str, codes: Mapping[str, str], iso_numbers: bool) -> str | None:

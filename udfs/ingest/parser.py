@@ -1,34 +1,63 @@
 """Applies a plan: typed columns, and for each row that is not kept, the rule that takes it out."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...schemas.countries import country_code
-from ...schemas.inputs import FAULT, FILE, RAW, keys_of, position
+from ...schemas.inputs import (
+    AMOUNTS,
+    FAULT,
+    FILE,
+    ONE_ROW_PER_KEY,
+    RAW,
+    SHARES,
+    UNDECIDED,
+    UNWANTED,
+    position,
+)
 from ..shared.grouping import Flags
-from .binding import Binding, time_columns
+from .binding import Binding, required_keys, time_columns
 from .dates import WITHOUT_TIME, Period
-from .notation import MASKED, MISSING, NOTE, ROUNDED, TOTAL, parse_numbers, read_country
+from .notation import (
+    MASKED,
+    MISSING,
+    NOTE,
+    ROUNDED,
+    TOTAL,
+    are_percentages,
+    parse_numbers,
+    read_country,
+)
 from .patterns import is_true, matches, matching, per_distinct, rewritten
-from .plan import UNREADABLE, Plan, Setting, iso_numbers
-from .typed import as_double, as_json, as_text, is_numeric, storable
+from .plan import PART, UNREADABLE, Plan, Setting, iso_numbers
+from .totals import TOTAL_WORDS, Rows, find_totals, subtotal
+from .typed import as_double, as_json, as_text, is_numeric, row_digests, storable
+from .wide import Wide
 
 RULE = "dropped by"
 REASON = "rejected for"
+SUBTOTAL = "sum so far"
+"""In the last row of each batch of a file, what `last_totals` needs."""
+DIGEST = "row digest"
+"""In a table with one row a key, what tells an exact copy from another row."""
+BOOKKEEPING = (RULE, REASON, FILE, RAW, SUBTOTAL, DIGEST)
 
 NOTES = "drop lines of notes"
 EMPTY_CELLS = "drop empty cells and unused series"
+WHERE = "drop rows that fail where"
 TOTALS = "drop totals"
+PARTS = "drop rows that other rows include"
 MASKS = "drop masked product codes"
 HOME = "drop the home country as partner"
 REJECTED = "reject unreadable rows"
-RULES = (NOTES, EMPTY_CELLS, TOTALS, MASKS, HOME, REJECTED)
+RULES = (NOTES, EMPTY_CELLS, WHERE, UNDECIDED, TOTALS, PARTS, MASKS, HOME, REJECTED)
 """In order: a row is taken out by the first that applies."""
 
 Columns = Mapping[str, pa.Array]
@@ -41,13 +70,13 @@ _UNPIVOTED_BYTES = 64 << 20  # each cell of a wide file takes a copy of its reco
 
 def bound(records: pa.RecordBatch, binding: Binding) -> Iterator[Columns]:
     """The records under their table's names: a row for each, or for each cell of a wide file."""
-    if not binding.years:
+    if not binding.wide:
         yield _named(records, binding)
         return
-    copies = records.nbytes * len(binding.years)
+    copies = records.nbytes * len(binding.wide.labels)
     step = max(1, records.num_rows * _UNPIVOTED_BYTES // max(copies, 1))
     for start in range(0, max(records.num_rows, 1), step):
-        yield _unpivoted(records.slice(start, step), binding)
+        yield _unpivoted(records.slice(start, step), binding, binding.wide)
 
 
 def _named(records: pa.RecordBatch, binding: Binding) -> dict[str, pa.Array]:
@@ -57,22 +86,23 @@ def _named(records: pa.RecordBatch, binding: Binding) -> dict[str, pa.Array]:
     return columns | {name: records[name] for name in (FILE, RAW, FAULT)}
 
 
-def _unpivoted(records: pa.RecordBatch, binding: Binding) -> Columns:
+def _unpivoted(records: pa.RecordBatch, binding: Binding, wide: Wide) -> Columns:
     """From wide to long."""
-    cells = [records[position(at)] for at in binding.years]
-    if all(is_numeric(each.type) for each in cells):
-        cells = list(map(as_double, cells))
-    else:
-        cells = list(map(as_text, cells))
-    year, row = np.divmod(np.arange(len(cells) * records.num_rows), max(records.num_rows, 1))
+    labels, count = wide.labels, records.num_rows
+    label, row = np.divmod(np.arange(len(labels) * count), max(count, 1))
     # A record that cannot be split into cells is one bad row, not one for each year.
-    wanted = (year == 0) | is_true(records[FAULT].is_null())[row]
+    is_split = is_true(records[FAULT].is_null()) | _is_among(records[FAULT], UNWANTED, UNDECIDED)
+    wanted = (label == 0) | is_split[row]
     columns = {name: values.take(row[wanted]) for name, values in _named(records, binding).items()}
-    columns["year"] = pa.array(list(binding.years.values()), pa.string()).take(year[wanted])
-    cell = pa.concat_arrays(cells).filter(wanted)
-    for name, series in binding.cells.items():
-        is_own = series and is_true(pc.equal(as_text(columns["series"]), series))
-        columns[name] = _where(is_own, cell) if series else cell  # type: ignore[arg-type]
+    columns[wide.across] = pa.array(labels, pa.string()).take(label[wanted])
+    for name, places in wide.cells.items():
+        cells = {each: records[position(at)] for each, at in places.items()}
+        convert = as_double if all(is_numeric(each.type) for each in cells.values()) else as_text
+        stacked = [convert(cells.get(each, pa.nulls(count, pa.float64()))) for each in labels]
+        columns[name] = pa.concat_arrays(stacked).filter(wanted)
+        if name in wide.series:
+            is_own = is_true(pc.equal(as_text(columns["series"]), wide.series[name]))
+            columns[name] = _where(is_own, columns[name])
     return columns
 
 
@@ -101,14 +131,29 @@ def parse(
         elif name not in table.names:
             rows.values[name] = storable(columns[name])
 
-    for name in [*keys_of(table, binding.names), *(["flow"] if "flow" in rows.values else [])]:
+    for name, values in plan.parts.items():
+        rows.drop(PARTS, _is_among(rows.text(name), *values))
+    keys = required_keys(table, setting.source, binding.names)
+    for name in [*keys, *(["flow"] if "flow" in rows.values else [])]:
         rows.reject(is_true(rows.values[name].is_null()), f"{name} is missing")
     home = setting.source.home_country
     if home and table.name == "customs":
         iso = iso_numbers(setting.source, setting.conventions)
         own = read_country(home, setting.source.country_codes, iso) or country_code(home)
         rows.drop(HOME, is_true(pc.equal(rows.values["country"], own)))
-    return rows.values | _outcomes(rows, binding)
+    more = _summed(rows, keys, [n for n in AMOUNTS if n in table.names and n in rows.values])
+    if table.name in ONE_ROW_PER_KEY:
+        more[DIGEST] = pa.nulls(len(rows.reason), pa.int64())
+    return rows.values | _outcomes(rows, binding) | more
+
+
+def with_digest(rows: pa.Table) -> pa.Table:
+    """Fills `DIGEST`, which has to wait until the rows of all files have the same types."""
+    names = rows.column_names
+    if DIGEST not in names:
+        return rows
+    own = (c.combine_chunks() for n, c in zip(names, rows, strict=True) if n not in BOOKKEEPING)
+    return rows.set_column(names.index(DIGEST), DIGEST, row_digests(own, rows.num_rows))
 
 
 @dataclass
@@ -161,8 +206,10 @@ def _word(rows: _Rows, name: str, meanings: Mapping[str, str], time: str | None)
     word = rows.values[name] = per_distinct(rows.text(name), looked_up)
     if totals := [meaning for meaning in set(meanings.values()) if matches(TOTAL, meaning)]:
         rows.drop(TOTALS, _is_among(word, *totals))
+    if name == "flow":
+        rows.drop(PARTS, _is_among(word, PART))
     if time in _WHAT or name == "flow":
-        rows.values[name] = _where(~_is_among(word, UNREADABLE, "total"), word)
+        rows.values[name] = _where(~_is_among(word, UNREADABLE, PART, "total"), word)
         what = _WHAT[time] if time else "export or import"
         rows.reject(_is_among(word, UNREADABLE), f"{name} is not {what}", name)
 
@@ -185,8 +232,18 @@ def _number(rows: _Rows, name: str, plan: Plan) -> None:
         rows.values[name] = _where(is_true(pc.is_finite(value)), value)
         unread = is_true(pc.is_inf(value))
     else:
-        text, rule = rows.profiled_text(name), plan.numbers[name]
-        value = rows.values[name] = parse_numbers(text, rule.mark, rule.plain)
+        # The plan has not seen the rows that `where` leaves out, but their value is counted.
+        rule, has_unseen = (
+            plan.numbers[name],
+            _is_among(rows.given[FAULT], UNWANTED, UNDECIDED).any(),
+        )
+        text = rows.text(name) if has_unseen else rows.profiled_text(name)
+        value = rows.values[name] = parse_numbers(text, rule.mark, rule.plain and not has_unseen)
+        if rule.has_percentages and name in SHARES:
+            is_bare = is_true(pc.and_not(pc.greater(value, 1), are_percentages(text)))
+            rows.reject(is_bare, f"{name} lacks the % sign that other rows have", name)
+        elif rule.has_percentages:
+            value = rows.values[name] = _where(~is_true(are_percentages(text)), value)
         unread = is_true(pc.and_(value.is_null(), text.is_valid())).copy()
         unread[unread] = ~matching(MISSING, text.filter(unread))
     rows.reject(unread, f"{name} is not a number", name)
@@ -260,19 +317,55 @@ def _extra(rows: _Rows, name: str, plan: Plan, kind: str | None) -> pa.Array:
     return parse_numbers(text, rule.mark, rule.plain)
 
 
+def _summed(rows: _Rows, keys: Sequence[str], amounts: Sequence[str]) -> dict[str, pa.Array]:
+    """Drops the rows that add up others. Gives `SUBTOTAL`, if there is anything to add."""
+    if not amounts:
+        return {}
+    numbers = [rows.values[name].to_numpy(zero_copy_only=False) for name in amounts]
+    known = rows.drops.get(TOTALS, np.zeros(len(numbers[0]), bool))
+    places = np.flatnonzero(~np.isnan(numbers[0]) & ~known)
+    files = rows.given[FILE].take(places).dictionary_encode()
+    starts = np.flatnonzero(np.diff(files.indices.to_numpy(), prepend=-1, append=-1))
+    time = rows.values.get("year", rows.values.get("period", pa.nulls(len(known), pa.string())))
+    years = time.dictionary_encode(null_encoding="encode").indices.to_numpy()
+    found, ends, sums = known.copy(), np.zeros(len(known), bool), []
+    for start, stop in pairwise(starts):
+        at = places[start:stop]
+        labels = [as_text(rows.values[key].take(at)) for key in keys]
+        own = Rows([each[at] for each in numbers], labels, years[at])
+        found[at] = totals = find_totals(own)
+        if not totals.all():
+            ends[at[~totals][-1]] = True
+            sums.append(
+                subtotal(own.without(totals) if totals.any() else own, files[int(start)].as_py())
+            )
+    rows.drop(TOTALS, found)
+    nothing = pa.nulls(len(known), pa.string())
+    return {SUBTOTAL: pc.replace_with_mask(nothing, pa.array(ends), pa.array(sums, pa.string()))}
+
+
 def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
     """The first rule that takes out each row, and what `rejected_rows` shows of it."""
     raw, unread = rows.given[RAW], is_true(rows.reason.is_valid())
-    is_text = pa.types.is_string(raw.type)
+    is_text, fault = pa.types.is_string(raw.type), rows.given[FAULT]
+    rows.drop(WHERE, _is_among(fault, UNWANTED))
+    rows.drop(UNDECIDED, _is_among(fault, UNDECIDED))
     if is_text and unread.any():
         # Only an unreadable line can be a note or a footer, so no data are lost to these rules.
+        unread = unread & ~rows.drops[WHERE]
         bare = pc.utf8_trim(_where(unread, raw), ' \t",;|')
         rows.drop(NOTES, matching(NOTE, bare))
         is_short = is_true(pc.match_substring_regex(rows.reason, "is missing$|^wrong number"))
         rows.drop(TOTALS, is_short & matching(_FOOTER, bare))
-    if binding.years:
-        empty = is_true(rows.given[FAULT].is_null())
-        for text in map(rows.text, binding.cells):
+        first_field = pc.replace_substring_regex(bare, r'(?s)[ "]*[,;|\t].*', "")
+        is_cut = is_true(pc.starts_with(rows.reason, "wrong number"))
+        rows.drop(
+            TOTALS,
+            is_cut & matching(TOTAL_WORDS, first_field) & (np.arange(len(raw)) == len(raw) - 1),
+        )
+    if binding.wide:
+        empty = is_true(fault.is_null()) | rows.drops[WHERE]
+        for text in map(rows.text, binding.wide.cells):
             empty = empty & (is_true(text.is_null()) | matching(MISSING, text))
         rows.drop(EMPTY_CELLS, empty)
     rows.drop(REJECTED, unread)

@@ -45,7 +45,7 @@ def classified(classes: Classes, texts: pa.Array) -> pa.Array:
         if found.any():
             kinds[left[found]] = number
             left, texts = left[~found], texts.filter(~found)
-    return pa.array([*classes, OTHER]).take(kinds)
+    return pa.array([*classes, OTHER], pa.string()).take(kinds)
 
 
 def rewritten(rewrites: Iterable[Rewrite], texts: pa.Array) -> pa.Array:

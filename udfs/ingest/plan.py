@@ -5,9 +5,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from ...schemas.errors import InputError
+from ...schemas.countries import is_country
+from ...schemas.errors import InputError, listing
 from ...schemas.layouts import LAYOUTS
-from ...schemas.source import Source
+from ...schemas.source import Source, name_key
 from ...schemas.table import Table
 from .binding import time_columns
 from .dates import STRAY_SHARE, AmbiguousDatesError, read_dates, read_month, read_quarter
@@ -17,8 +18,10 @@ from .notation import (
     PLAIN_WITH_POINT,
     PROOFS,
     TOTAL,
+    UNIT,
     CodeRule,
     code_rule,
+    comtrade_parts,
     product_rule,
     proofs,
     read_class,
@@ -28,7 +31,14 @@ from .notation import (
 from .patterns import OTHER, matches
 from .profile import PRODUCT_COLUMNS, Probe, Profile
 
-UNREADABLE = "?"
+UNREADABLE, PART = "?", "part of another row"
+_WORLD = "(?i:0+|W00|WLD|World)"
+_LEVELS = ("aggrlevel", "aggregatelevel")  # in Comtrade, the digits of the row's product
+# Signs that several currencies have, or that one has beside its code.
+_SAME_CURRENCY = (
+    "$ US$ USD|€ EUR EURO EUROS|£ GBP|¥ ￥ 元 CNY RMB|¥ ￥ 円 JPY|KČ CZK|ZŁ PLN|FT HUF|₹ RS INR"
+    "|KR SEK|KR NOK|KR DKK|FR SFR CHF|R$ BRL"
+)
 TRADE_TABLES = ("customs", "products", "concordance")
 """The tables whose product codes are taken to be of one nomenclature."""
 
@@ -47,6 +57,7 @@ class NumberRule:
     mark: str
     plain: bool
     """Whether Arrow's own conversion reads every value."""
+    has_percentages: bool = False
 
 
 @dataclass
@@ -59,7 +70,10 @@ class Plan:
     """What each value of a word or time column becomes: "" if missing, or `UNREADABLE`."""
     extras: dict[str, str] = field(default_factory=dict)
     """The type that holds each extra column that has only numbers, or `void` if it is empty."""
+    parts: dict[str, list[str]] = field(default_factory=dict)
+    """The values that mark a row as included in another."""
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
 
@@ -76,6 +90,11 @@ class Setting:
     partial: bool = False
     """Whether unseen rows might yet settle what the profile leaves open."""
 
+    @property
+    def amounts(self) -> list[str]:
+        """The columns that the table declares as numbers."""
+        return [column.name for column in self.table.columns if column.type == "double"]
+
 
 def decide(profile: Profile, setting: Setting) -> Plan:
     """The plan for files with this profile. What cannot be decided is among its `problems`."""
@@ -89,13 +108,43 @@ def decide(profile: Profile, setting: Setting) -> Plan:
                 plan.codes[name] = _code_rule(name, profile, setting)
             elif probe.kind == "word":
                 plan.words[name] = _words(name, counts, setting)
+                plan.warnings += _unknown_countries(plan.words[name], counts) * (name == "country")
+            elif probe.kind == "part":
+                plan.parts[name] = _parts(name, counts)
             elif probe.kind == "time":
                 plan.words[name] = _times(name, times[name], counts, setting)
         except InputError as error:
-            if not (setting.partial and isinstance(error, AmbiguousDatesError)):
-                plan.problems.append(f"in {name}, {error} under inputs.{setting.table.name}.")
+            plan.problems.append(f"in {name}, {error} under inputs.{setting.table.name}.")
     plan.notes += [f"{name} {rule.note}" for name, rule in plan.codes.items() if rule.note]
     return plan
+
+
+def part_columns(names: Collection[str], source: Source) -> list[str]:
+    """The columns that tell a row from those that break it down, in a layout that has both."""
+    wholes = LAYOUTS[source.layout].wholes if source.layout else {}
+    keys = {*map(name_key, wholes), *_LEVELS} if wholes else set()
+    return [name for name in names if name_key(name) in keys]
+
+
+def _parts(name: str, values: Collection[str]) -> list[str]:
+    """Of several levels of products the finest stays, and of a breakdown the whole."""
+    if name_key(name) in _LEVELS:
+        return sorted(values, key=lambda level: (len(level), level))[:-1]
+    (whole,) = (w for n, w in LAYOUTS["comtrade"].wholes.items() if name_key(n) == name_key(name))
+    return [value for value in values if value != whole and whole in values]
+
+
+def _unknown_countries(codes: Mapping[str, str], counts: Mapping[str, int]) -> list[str]:
+    """Beside known countries, others are more likely slips than a system of codes."""
+    named = {text: code for text, code in codes.items() if code and not matches(TOTAL, code)}
+    unknown = [text for text, code in named.items() if code.isdigit() or not is_country(code)]
+    unknown.sort(key=lambda text: (-counts[text], text))
+    listed = listing((f"{text} ({counts[text]:,} rows)" for text in unknown), most=20)
+    warning = (
+        f"these countries are not known, and stay as written: {listed}. country_codes can name "
+        "them, and where can leave them out."
+    )
+    return [warning] if 0 < len(unknown) < len(named) else []
 
 
 def firm_columns(table: Table) -> list[str]:
@@ -111,28 +160,29 @@ def may_be_numbers(kinds: Mapping[str, int]) -> bool:
 
 
 def _decide_numbers(profile: Profile, setting: Setting, plan: Plan) -> None:
-    table, source = setting.table, setting.source
+    table = setting.table
     columns = {probe: kinds for probe, kinds in profile.counts.items() if probe.kind == "number"}
     pooled: Counter[str] = Counter()
     for probe, kinds in columns.items():
         pooled.update(kinds if probe.column in table.names else ())
-    usual = _proven_mark(pooled) or (LAYOUTS[source.layout].decimal if source.layout else None)
+    usual = usual_mark(pooled, setting)
     for probe, kinds in columns.items():
         name = probe.column
         is_declared, is_needed = name in table.names, name in setting.needs
         if not (is_declared or _is_convertible(kinds, is_needed)):
             continue
-        # The mark is the config's, the column's own, the other columns', or else the default.
-        own = source.decimal or _proven_mark(kinds)
-        has_commas = "comma_or_group" in kinds or "formatted_either" in kinds
-        mark = own or usual or ("." if setting.point_by_default and not has_commas else None)
-        ambiguity = _ambiguity(probe, kinds, profile, may_be_mixed=not own, is_open=not mark)
+        mark, ambiguity = decimal_mark(probe, profile, usual, setting)
         if ambiguity and (is_declared or is_needed) and not setting.partial:
             fix = f'Set inputs.{table.name}.decimal to "." or ",".'
             plan.problems.append(f"in {name}, {ambiguity} {fix}")
-        mark = mark or "."
+        units = _units(kinds)
+        if (is_declared or is_needed) and _are_different_currencies(units - {"%"}):
+            plan.problems.append(
+                f"{name} is in several currencies: {listing(sorted(units))}. Convert them by "
+                f"inputs.{table.name}.derive, or keep one by where."
+            )
         is_plain = kinds.keys() <= (PLAIN_WITH_POINT if mark == "." else {"whole", "code"})
-        plan.numbers[name] = NumberRule(mark, is_plain)
+        plan.numbers[name] = NumberRule(mark, is_plain, "%" in units)
         strays = sum(n for other, n in proofs(kinds).items() if other != mark) + kinds.get(OTHER, 0)
         if not (is_declared or ambiguity) and (is_needed or not strays):
             plan.extras[name] = _extra_type(kinds)
@@ -143,7 +193,35 @@ def _decide_numbers(profile: Profile, setting: Setting, plan: Plan) -> None:
         plan.notes.append("decimal commas")
 
 
+def usual_mark(pooled: Mapping[str, int], setting: Setting) -> str | None:
+    """The decimal mark that a file's amounts prove together, or else its layout's."""
+    layout = setting.source.layout
+    return _proven_mark(pooled) or (LAYOUTS[layout].decimal if layout else None)
+
+
+def decimal_mark(
+    probe: Probe, profile: Profile, usual: str | None, setting: Setting
+) -> tuple[str, str | None]:
+    """The config's, the column's own, the usual one, or else the default; and any doubt of it."""
+    kinds = profile.counts[probe]
+    own = setting.source.decimal or _proven_mark(kinds)
+    has_commas = "comma_or_group" in kinds or "formatted_either" in kinds
+    mark = own or usual or ("." if setting.point_by_default and not has_commas else None)
+    return mark or ".", _ambiguity(probe, kinds, profile, may_be_mixed=not own, is_open=not mark)
+
+
+def _units(kinds: Collection[str]) -> set[str]:
+    units = (kind.removeprefix(UNIT) for kind in kinds if kind.startswith(UNIT))
+    return {unit.upper().rstrip(".").replace("％", "%") for unit in units}
+
+
+def _are_different_currencies(units: set[str]) -> bool:
+    return len(units) > 1 and not any(units <= set(s.split()) for s in _SAME_CURRENCY.split("|"))
+
+
 def _is_convertible(kinds: Mapping[str, int], is_needed: bool) -> bool:
+    if not is_needed and _units(kinds) - set("$€£¥￥"):
+        return False  # EUR12 and 5% may as well be labels
     # Left as text for one stray word, 1,5 and 1,234.5 would be lost to the job that needs them.
     is_formatted = not kinds.keys() <= {*PLAIN_WITH_POINT, "missing", OTHER}
     return may_be_numbers(kinds) and (OTHER not in kinds or (is_needed and is_formatted))
@@ -208,17 +286,40 @@ def _words(name: str, counts: Mapping[str, int], setting: Setting) -> dict[str, 
     layout = LAYOUTS[source.layout] if source.layout else None
     if name == "flow":
         flows = read_flows(counts, source.flow_codes or (layout.flow_codes if layout else {}))
+        if source.layout == "comtrade":
+            parts = comtrade_parts(counts).items()
+            flows = {text: PART if flow in flows.values() else flow for text, flow in parts} | flows
         return {text: flows.get(text, _unread(text)) for text in counts}
     if name == "country":
         iso = iso_numbers(source, setting.conventions)
-        return {text: read_country(text, source.country_codes, iso) or "" for text in counts}
+        codes = {**(layout.country_codes if layout else {}), **source.country_codes}
+        world = [text for text in counts if source.layout == "comtrade" and matches(_WORLD, text)]
+        countries = {text: read_country(text, codes, iso) or "" for text in counts}
+        return countries | dict.fromkeys(world, "total" if len(world) < len(counts) else "World")
     return {text: "" if matches(MISSING, text) else read_class(name, text) for text in counts}
 
 
 def iso_numbers(source: Source, conventions: Conventions) -> bool:
     if source.country_numbers != "auto":
         return source.country_numbers == "iso"
-    return conventions.iso_numbers
+    return conventions.iso_numbers or source.layout == "comtrade"
+
+
+def dates_of(
+    counts: Mapping[str, int], setting: Setting, frequency: str, is_year: bool = False
+) -> dict[str, str]:
+    """As `read_dates`, by the source's keys. Where unseen rows may settle it, by a guess."""
+    source = setting.source
+    form = source.date_format or (LAYOUTS[source.layout].date_format if source.layout else None)
+    # A column of plain years is not in the format of the file's dates, unless that is YYMM.
+    if is_year and all(matches(r"\d{4}(?:\.0+)?", text) for text in counts):
+        form = source.date_format if source.date_format == "YYMM" else None
+    try:
+        return read_dates(counts, frequency, form, source.two_digit_years_from)
+    except AmbiguousDatesError as error:
+        if not setting.partial:
+            raise
+        return read_dates(counts, frequency, error.likeliest, source.two_digit_years_from)
 
 
 def _times(name: str, kind: str, counts: Mapping[str, int], setting: Setting) -> dict[str, str]:
@@ -226,19 +327,7 @@ def _times(name: str, kind: str, counts: Mapping[str, int], setting: Setting) ->
     if kind in ("month", "quarter"):
         read = read_month if kind == "month" else read_quarter
         return {text: f"{n:02}" if (n := read(text)) else _unread(text) for text in counts}
-    date_format = source.date_format or (
-        LAYOUTS[source.layout].date_format if source.layout else None
-    )
-    # A column of plain years is not in the format of the file's dates, unless that is YYMM.
-    if kind == "year" and all(matches(r"\d{4}(?:\.0+)?", text) for text in counts):
-        date_format = source.date_format if source.date_format == "YYMM" else None
-    read_at = partial(
-        read_dates,
-        counts,
-        date_format=date_format,
-        two_digit_years_from=source.two_digit_years_from,
-    )
-    periods = _finest(read_at, kind, setting)
+    periods = _finest(partial(dates_of, counts, setting, is_year=kind == "year"), kind, setting)
     if kind == "day":
         return {text: periods.get(text, "") for text in counts}
     if source.layout == "comext":
@@ -251,7 +340,7 @@ def _times(name: str, kind: str, counts: Mapping[str, int], setting: Setting) ->
     if 2 * sum(counts[text] for text in unread) > sum(counts.values()) and not periods:
         raise InputError(
             f"'{unread[0]}' is not a date in a known format. Map the right column under "
-            "columns, or set date_format"
+            "columns, or set date_format (to period, if these are numbered periods)"
         )
     return words
 

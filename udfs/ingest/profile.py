@@ -15,7 +15,7 @@ from ...schemas.inputs import FAULT
 from ...schemas.table import Table
 from .binding import time_columns
 from .dates import WITHOUT_TIME
-from .notation import CODE_CLASSES, HS_CLASSES, NUMBER_CLASSES
+from .notation import CODE_CLASSES, HS_CLASSES, NUMBER_CLASSES, UNIT, units_in
 from .patterns import Classes, classified, rewritten
 from .typed import as_text
 
@@ -32,7 +32,7 @@ class Probe(NamedTuple):
     """A count of one column's values: by their class, or for a word or a time, by themselves."""
 
     column: str
-    kind: Literal["number", "code", "hs", "word", "time"]
+    kind: Literal["number", "code", "hs", "word", "time", "part"]
 
     def tokens(self, texts: pa.Array) -> pa.Array:
         if self.kind in CLASSES:
@@ -71,17 +71,24 @@ class Profile:
 
 
 def probes_for(
-    table: Table, names: Collection[str], typed: Collection[str], extras: Collection[str]
+    table: Table,
+    names: Collection[str],
+    typed: Collection[str],
+    extras: Collection[str],
+    parts: Collection[str] = (),
 ) -> list[Probe]:
     """The counts needed to read these columns.
 
     `typed` ones are stored as numbers already, and `extras` are text that may prove to be numbers.
+    `parts` tell a row from those that break it down.
     """
     times = time_columns(table, names)
     probes = [Probe(name, "time") for name in times]
     for name in names:
         if name in times:
             continue
+        if name in parts:
+            probes.append(Probe(name, "part"))
         if name not in table.names:
             probes += [Probe(name, "number")] if name in extras else []
         elif table.column(name).type == "double":
@@ -107,7 +114,12 @@ def tallies(columns: Mapping[str, pa.Array], probes: Iterable[Probe]) -> Tallies
         texts = as_text(counted.field("values"))
         given = pc.not_equal(texts, "")
         texts, counts = texts.filter(given), counted.field("counts").filter(given).to_numpy()
-        encoded = probe.tokens(texts).dictionary_encode()
+        tokens = probe.tokens(texts)
+        if probe.kind == "number":
+            formatted = texts.filter(pc.starts_with(tokens, "formatted"))
+            units = units_in(formatted) if len(formatted) else ()
+            yield from (((probe, UNIT + unit), Tally(0, unit)) for unit in units)
+        encoded = tokens.dictionary_encode()
         token = encoded.indices.to_numpy()
         examples = texts.take(np.unique(token, return_index=True)[1]).to_pylist()
         totals = np.bincount(token, counts).astype(np.int64).tolist()

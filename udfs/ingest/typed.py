@@ -2,7 +2,7 @@
 
 import json
 from base64 import b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, pairwise
 
 import numpy as np
@@ -46,7 +46,28 @@ def as_double(numbers: pa.Array) -> pa.Array:
     """A column of any numeric type as doubles."""
     # Arrow's own cast of a decimal can miss the nearest double: 0.3 gives 0.30000000000000004.
     exact = numbers.cast(pa.string()) if pa.types.is_decimal(numbers.type) else numbers
-    return exact.cast(pa.float64(), safe=False)
+    doubles = exact.cast(pa.float64(), safe=False)
+    if numbers.type != pa.float32():
+        return doubles
+    # Stata's float holds the 17.148 that was typed as 17.148000717. Whole numbers are exact.
+    typed = numbers.cast(pa.string()).cast(pa.float64())
+    return pc.if_else(pc.equal(doubles, pc.floor(doubles)), doubles, typed)
+
+
+def row_digests(columns: Iterable[pa.Array], rows: int) -> pa.Array:
+    """A number that is the same for equal rows, and all but never for others."""
+    from pandas.util import hash_array
+
+    digests = np.zeros(rows, np.uint64)
+    for values in columns:
+        if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
+            own = hash_array(values.fill_null(0).to_numpy() + 0)  # adding turns -0.0 into 0.0
+        else:
+            encoded = as_text(values).fill_null("").dictionary_encode()
+            texts = encoded.dictionary.to_numpy(zero_copy_only=False)
+            own = hash_array(texts, categorize=False)[encoded.indices.to_numpy()]
+        digests = hash_array(digests ^ own ^ values.is_null().to_numpy(zero_copy_only=False))
+    return pa.array(digests.view(np.int64))
 
 
 def storable(values: pa.Array) -> pa.Array:

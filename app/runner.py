@@ -27,6 +27,7 @@ from markuplake.schemas.common import COMPLETE, FAILED, INGEST, REJECTED_ROWS
 from markuplake.schemas.errors import LakeError
 from markuplake.schemas.inputs import INPUT_TABLES
 from markuplake.schemas.jobs import producers
+from markuplake.schemas.secrets import redact
 from markuplake.schemas.table import RUN_ID, Table
 
 _WIDE_FROM = 100  # columns, a choice: below it, they cost a job's queries next to nothing
@@ -86,7 +87,7 @@ def run_job(job: PlannedJob, tables: Mapping[str, DataFrame], context: Context) 
 class Runner:
     def __init__(self, spark: SparkSession, plan: Plan, force: bool = False) -> None:
         self._spark, self._plan, self._force = spark, plan, force
-        self._writer = Writer(spark, plan.lake, new_run_id())
+        self._writer = Writer(spark, plan.lake, new_run_id(), plan.retention)
         # Held from this run's ingest, since another run may ingest other files meanwhile.
         self._inputs: dict[str, Run] = {}
 
@@ -172,7 +173,7 @@ class Runner:
             run_id=self._writer.run_id,
             job=job,
             fingerprint=fingerprint(settings, inputs),
-            config=json.dumps(settings, ensure_ascii=False),
+            config=redact(json.dumps(settings, ensure_ascii=False)),
             input_fingerprints=inputs if job == INGEST else {},
         )
         last = lake.history.last_runs().get(job)

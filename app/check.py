@@ -26,7 +26,7 @@ from markuplake.schemas.validation import InvalidSettingsError
 from markuplake.terminal import print_table
 
 _ROWS_SHOWN, _COLUMNS_SHOWN = 5, 12
-_SECONDS_A_JOB = 3  # a choice. A job refuses its data in its first steps, which are quick.
+_SECONDS_A_JOB = 3  # of the processor, a choice: a job refuses its data in its first steps
 _SLOW_STEPS = ("Bootstrap", "Solving", "Fitting valuations")
 
 log = logging.getLogger("markuplake")
@@ -78,10 +78,10 @@ def _within_reach(plan: Plan) -> Plan:
 
 
 def _try_job(job: PlannedJob, tables: Mapping[str, DataFrame], context: Context) -> None:
-    deadline = time.monotonic() + _SECONDS_A_JOB
+    deadline = time.process_time() + _SECONDS_A_JOB
 
     def on_progress(step: str) -> None:
-        if step.startswith(_SLOW_STEPS) or time.monotonic() > deadline:
+        if step.startswith(_SLOW_STEPS) or time.process_time() > deadline:
             log.info("%s: tried as far as the step '%s'", job.spec.name, step)
             raise _TriedEnough
 

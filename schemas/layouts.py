@@ -156,7 +156,9 @@ def recognise_layout(header: Collection[str]) -> str | None:
         has = {ours for ours, names in layout.columns.items() if keys & set(map(name_key, names))}
         if name in QUOTED and "date" in has:
             series = sum(quote_of(theirs, name) is not None for theirs in header)
-            if series and 2 * series >= len(header) - 1:
+            # One of FRED's names is proof. Three letters are so only with nothing else around.
+            others = keys - {"", *map(name_key, layout.columns["date"])}
+            if series and (name == "fred" or series >= 0.9 * len(others)):
                 return name
         if name != "fred" and has >= set(layout.signature):
             return name

@@ -86,7 +86,7 @@ class Guess:
 def guess_table(header: Sequence[str], file_name: str = "", rows: Sequence[Row] = ()) -> Guess:
     """The table that fits best. It may still not fit."""
     series = re.fullmatch(r"([DA]?EX\w{4})\..*", file_name)  # FRED's older files
-    if name := recognise_layout([header[0], series[1]] if series else header):
+    if name := recognise_layout(header) or (series and recognise_layout([header[0], series[1]])):
         layout = LAYOUTS[name]
         table = INPUT_TABLES[layout.table]
         found = [o for o, ns in layout.columns.items() if any(find_column(header, n) for n in ns)]
@@ -118,7 +118,7 @@ class _Head:
             ]
             for name, at in places.items()
         }
-        self.has_rows = bool(rows)
+        self.rows = len(rows)
         self.called = cache(self._called)
 
     def _called(self, name: str) -> list[str]:
@@ -191,8 +191,8 @@ _TELLING: dict[str, Callable[[str], object]] = {
 
 def _could_be(head: _Head, theirs: str, ours: str, table: Table) -> bool:
     """Whether the values allow what the name suggests."""
-    if not head.values[theirs]:
-        return not head.has_rows or ours not in table.keys
+    if 3 * len(head.values[theirs]) <= head.rows:  # a job would lose most rows to it
+        return not head.rows
     is_number = ours in table.names and table.column(ours).type == "double"
     if is_number:
         return head.mostly(theirs, re.compile(r"\D{0,5}[\d.,'\s]+(?:[eE].\d+)?\D{0,5}").fullmatch)

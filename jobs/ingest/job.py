@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from ...lake.sources.spark_sources import spark_errors
 from ...schemas.common import REJECTED_ROWS
-from ...schemas.errors import InputError, MarkuplakeError, bullets
+from ...schemas.errors import InputError, MarkuplakeError, bullets, listing
 from ...schemas.inputs import FILE, ONE_ROW_PER_KEY, RAW
 from ...schemas.layouts import QUOTED
 from ...schemas.source import Source
@@ -27,7 +27,7 @@ from ..shared.frames import col, from_rows
 from ..shared.sample_flow import SampleFlow
 from .accounting import Account, with_last_totals_marked, with_repeats_marked
 from .inspection import NO_NEEDS, Input, Needs, inspect
-from .matching import Match, matches
+from .matching import Match, matches, misspelt_labels
 from .products import classified_products, with_families
 from .rates import by_country, name_jumps, side_by_side
 from .reading import parsed_rows
@@ -103,6 +103,12 @@ def ingest(
     in_part = [name for name, found in inputs.items() if found.heads_only]
     matched = [each for each in matches(tables) if each.reference.split(".")[0] not in in_part]
     _announce(matched, flow)
+    if alike := misspelt_labels(tables):
+        log.warning(
+            "These labels differ only in case or punctuation, and count as different: %s. If they "
+            "are the same, write them alike, which derive can do.",
+            listing(" and ".join(map(repr, each)) for each in alike),
+        )
     unread = reduce(lambda one, other: one.unionByName(other), rejected)
     return IngestResult(tables, unread, flow.frame(context.spark), matched, in_part)
 

@@ -7,6 +7,8 @@ from functools import reduce
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from ...udfs.ingest.twins import spellings
+
 # Each column that lists what there is, and those that refer to it.
 _LINKS = {
     "firm_accounts.firm_id": (
@@ -17,6 +19,8 @@ _LINKS = {
     "products.product": ("customs.product",),
     "tariffs.industry": ("firm_products.industry", "products.industry"),
 }
+_LABELS = ("sector", "industry", "supplying_industry", "using_industry", "product_group")
+_MOST_LABELS = 20_000  # a choice: they are compared on the driver
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,20 @@ class Match:
         )
 
 
+def misspelt_labels(tables: Mapping[str, DataFrame]) -> list[list[str]]:
+    """The sectors, industries and product groups that are written in several ways."""
+    columns = [
+        frame.select(F.col(name).cast("string")).dropna().distinct()
+        for frame in tables.values()
+        for name in _LABELS
+        if name in frame.columns
+    ]
+    if not columns:
+        return []
+    labels = reduce(lambda one, other: one.union(other), columns)
+    return spellings(row[0] for row in labels.orderBy(labels.columns[0]).head(_MOST_LABELS))
+
+
 def matches(tables: Mapping[str, DataFrame]) -> list[Match]:
     """For every pair of these tables that a job may join, from one query."""
     present = {f"{name}.{column}" for name, frame in tables.items() for column in frame.columns}
@@ -79,7 +97,7 @@ def matches(tables: Mapping[str, DataFrame]) -> list[Match]:
 
     sides = dict.fromkeys([*pairs, *((reference, reference) for _, reference in pairs)])
     code, count = F.col("code"), F.col("count")
-    loose = F.regexp_replace(F.regexp_replace(F.upper(code), "[ ./_-]", ""), "^0+", "")
+    loose = F.regexp_replace(F.regexp_replace(F.upper(code), "[ .,/_-]", ""), "^0+", "")
     stacked = reduce(lambda one, other: one.union(other), (codes(*side) for side in sides))
     alike = Window.partitionBy("reference", "loose")
     listed = F.when(F.col("own") == F.col("reference"), code)

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...schemas.errors import InputError, LimitError
-from ...schemas.inputs import BLANKS, tidy
+from ...schemas.inputs import BLANKS, NO_BREAK_SPACE, tidy
 from .files import File
 from .fragments import FileForm, Fragment, Shape
 
@@ -70,7 +70,9 @@ class Dialect:
         if '"' in record:
             fields = self._field.findall(record + self.separator)
             return [tidy(field.replace('""', '"')) for field in fields]
-        return list(map(tidy, record.split(self.separator)))
+        if NO_BREAK_SPACE in record:
+            return list(map(tidy, record.split(self.separator)))
+        return [field.strip(BLANKS) for field in record.split(self.separator)]
 
     def split_all(self, records: pa.Array) -> tuple[pa.ListArray, np.ndarray]:
         """The fields that `split` finds, untrimmed, and whether each record ends inside quotes."""

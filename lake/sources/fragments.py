@@ -181,7 +181,7 @@ def recognised(row: Sequence[str], request: Request) -> int:
 
 def wanted_in(row: Sequence[str], request: Request) -> set[str]:
     """The `name_key` of each of those. In a wide file, a name has a year in it."""
-    keys = {name_key(cell) for cell in row if 0 < len(cell) < 200}
+    keys = {name_key(cell) for cell in row if len(cell) < 200 and cell.strip("0123456789.,-")}
     return (keys | {_YEAR.sub("", key) for key in keys}).intersection(request.names)
 
 

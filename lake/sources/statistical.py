@@ -73,7 +73,11 @@ class Variable:
     def array(self, values: Sequence[Any]) -> pa.Array:
         if self.labels:
             names = dict(self.labels)
-            return pa.array([names.get(value) or cell_text(value) for value in values], pa.string())
+            numbers = text_rows([pa.array(values, self.stored, from_pandas=True)])
+            texts = (
+                names.get(value) or text for value, (text,) in zip(values, numbers, strict=True)
+            )
+            return pa.array(list(texts), pa.string())
         if self.clock is None:
             return pa.array(values, self.stored, from_pandas=True)
         ticks = np.array(values, dtype=float)

@@ -43,6 +43,8 @@ class Sheet(Delimited):
     header_row: int = sys.maxsize
     unfilled: frozenset[int] = frozenset()
     """The columns in which a merged cell is not repeated for each of its rows."""
+    codes: frozenset[int] = frozenset()
+    """The columns in which a number is a code."""
 
     def batches(self, fragment: Fragment, part: int) -> Iterator[pa.RecordBatch]:
         with _opened(fragment.file) as book:
@@ -113,8 +115,11 @@ def _sheet_head(file: File, book: CalamineWorkbook, name: str, request: Request)
     at = header_row(top, request, file.name)
     names = column_names(top, at, request, file.name)
     sums = (n for n, each in enumerate(names) if request.amounts.get(name_key(each)) in _SUMMED)
+    codes = (n for n, each in enumerate(names) if name_key(each) in request.text_names)
     dialect = Dialect(";", max(map(len, top)), len(names))
-    form = replace(form, dialect=dialect, header_row=at, unfilled=frozenset(sums))
+    form = replace(
+        form, dialect=dialect, header_row=at, unfilled=frozenset(sums), codes=frozenset(codes)
+    )
     source = _rows(sheet, form)
     rows = list(islice(source, len(top) + request.head_bytes // (8 * max(len(names), 1))))
     skipped = tuple(map(_record, rows[: at + 1]))
@@ -150,13 +155,13 @@ def _rows(sheet: Any, form: Sheet) -> Iterator[list[str]]:
                 merged.setdefault(below, []).append(column)
     above: list[str] = []
     for number, row in enumerate(sheet.iter_rows()):
-        texts = [_text(cell, form.decimal) for cell in row]
+        texts = [_text(cell, form.decimal, n in form.codes) for n, cell in enumerate(row)]
         for column in merged.get(number, ()):
             texts[column : column + 1] = above[column : column + 1]
         yield (above := texts)
 
 
-def _text(cell: object, decimal: str) -> str:
+def _text(cell: object, decimal: str, is_code: bool) -> str:
     if isinstance(cell, date):
         return (cell.date() if isinstance(cell, datetime) else cell).isoformat()
     if isinstance(cell, bool) or not isinstance(cell, int | float):
@@ -165,6 +170,8 @@ def _text(cell: object, decimal: str) -> str:
         return f"{cell:.16E}".replace(".", decimal)  # the exponent shows that digits may be lost
     if cell == int(cell):
         return str(int(cell))
+    if is_code:
+        return repr(cell).replace(".", decimal)
     # A fourth decimal keeps a true 1.234 from looking like thousands.
     return re.sub(r"^(-?[1-9]\d{0,2}\.\d{3})$", r"\g<1>0", repr(cell)).replace(".", decimal)
 

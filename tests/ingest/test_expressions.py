@@ -5,6 +5,7 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 import pytest
+from deltalake import write_deltalake
 
 from markuplake.schemas.errors import ConfigError, EmptySampleError
 from markuplake.schemas.inputs import B2B
@@ -74,6 +75,22 @@ def test_rows_that_are_left_out_decide_nothing(context, tmp_path):
         run(context, firm_accounts=source(path, where="fmt = 'indl'", **keys))
     with pytest.raises(ConfigError, match=r"firm_accounts\.where cannot be used"):
         run(context, firm_accounts=source(path, where="nonesuch(fmt)", **keys))
+
+
+def test_on_sheets_stata_and_delta(context, tmp_path):
+    frame = pd.DataFrame({"firm": [1, 2], "gross": [1.234, 5.0], "fy": 2018, "void": [0, 1]})
+    frame.to_stata(tmp_path / "a.dta")
+    write_deltalake(tmp_path / "delta", frame.assign(fy=2019))
+    frame.assign(fy=None).to_excel(tmp_path / "b.xlsx", sheet_name="2020")
+    derive = {
+        "firm_id": "lpad(firm, 3, '0')",
+        "year": "coalesce(sheet_name, fy)",
+        "sales": "gross * 2",
+    }
+    paths = [tmp_path / name for name in ("a.dta", "delta", "b.xlsx")]
+    result = run(context, firm_accounts=source(paths, where="NOT void", derive=derive))
+    found = rows(result.tables["firm_accounts"], "firm_id", "year", "sales")
+    assert found == [("001", year, 2.468) for year in (2018, 2019, 2020)]
 
 
 @pytest.mark.parametrize(

@@ -185,6 +185,16 @@ def test_parquet_beside_text_at_a_uri(context, tmp_path):
     assert rows(result.tables["customs"], *COLUMNS) == expected("1", "2")
 
 
+@pytest.mark.jvm
+@pytest.mark.parametrize("unit", ["ns", "us"])
+def test_parquet_at_a_uri_keeps_its_times(context, tmp_path, unit):
+    frame = sample(1)
+    frame["date"] = frame["date"].dt.tz_localize("Europe/Brussels").dt.as_unit(unit)
+    frame.to_parquet(tmp_path / "a.parquet")
+    result = run(context, customs=source(tmp_path.as_uri()))
+    assert rows(result.tables["customs"], *COLUMNS) == expected("1")
+
+
 @pytest.mark.both
 def test_a_fault_found_on_an_executor_is_a_plain_message(context, tmp_path):
     path = write(tmp_path / "a.csv", HEADER, *["1,850440,DE,2005,1,1"] * 60_000)

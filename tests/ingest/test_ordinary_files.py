@@ -54,9 +54,9 @@ def test_no_sheet_is_read_alone_when_others_are_like_it(tmp_path):
 
 def test_a_merged_id_fills_its_rows_but_a_merged_value_counts_once(tmp_path):
     lines = [[], [None, "seller_id", "buyer_id", "year", "value"], [None, "007", 1, 2019, 5]]
-    lines += [[None, None, 2, 2019, None], [None, "8", 3, 2019, 1]]
+    lines += [[None, None, 2, 2019, None], [None, 17.148, 3, 2019, 1]]
     path = book(tmp_path / "a.xlsx", ["B3:B4", "E3:E4"], data=lines)
-    assert parsed(path, "b2b", "seller_id value") == [("007", 5), ("007", None), ("8", 1)]
+    assert parsed(path, "b2b", "seller_id value") == [("007", 5), ("007", None), ("17.148", 1)]
 
 
 FIRMS = ["Acme,2019,1000", "Bolt,2019,1530", "Cask,2019,2250"]

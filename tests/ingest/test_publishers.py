@@ -191,11 +191,12 @@ def test_check_refuses_in_the_words_of_run(cli, spark, tmp_path, files, cause):
 @pytest.mark.both
 def test_check_shows_what_was_understood(cli, spark, tmp_path):
     links = ["seller_id,buyer_id,year,value", *["7,8,2019,4"] * 24, "7,8,never,4"]
-    accounts = ["firm_id,year", "007,2019", "8,2019"]
+    accounts = ["firm_id,year,sector", "007,2019,Food", "8,2019,FOOD."]
     done = cli("check", project(tmp_path, b2b=links, firm_accounts=accounts))
     assert "b2b: kept 24 of 25 rows, 96.0% of value" in done.err
     assert "rejected 1 rows (4.0%), 4.0% of value. Commonest: 1 × year is not a year" in done.err
     assert "leading zeros, which one file has likely lost, as '7' does from '007'" in done.err
+    assert "count as different: 'FOOD.' and 'Food'" in done.err
     assert "year 2019 to 2019; value 96" in done.out
     shown = [line.split() for line in done.out.splitlines()]
     assert ["7", "8", "2019", "4"] in shown

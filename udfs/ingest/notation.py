@@ -87,7 +87,7 @@ NUMBER_CLASSES: Classes = {
     "missing": MISSING,
     "code": r"\d+",
     "point_code": r"0\d+\.\d+",
-    "formatted_whole": (r"(?:[^.,．，]|\pL\.)*", readable(".")),
+    "formatted_whole": (r"(?:[^.,．，]|[A-Za-zа-я]\.)*", readable(".")),
     "formatted_either": (readable("."), readable(",")),
     "formatted_point": readable("."),
     "formatted_comma": readable(","),

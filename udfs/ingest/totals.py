@@ -21,7 +21,7 @@ from .patterns import is_true, matching
 Floats = NDArray[np.float64]
 
 TOTAL_WORDS = (
-    r"(?i:(?:.*[ (_-])?(?:(?:sub-?)?tota+l\pL*|\pL*summ?[aes]?|somm[ae]|(?:ins)?gesamt\pL*|ensemble"
+    r"(?i:(?:.*[ (_-])?(?:(?:sub-?)?tota+l[^ ]*|[a-z]*summ?[aes]?|somm[ae]|(?:ins)?gesamt[a-z]*|ensemble"
     r"|all|overall|world|wld|итого?|всего|усього|разом|общо|razem|ogółem|celkem|spolu|ukupno"
     r"|skupaj|összesen|yhteensä|i alt|toplam|σύνολο)(?:[ :)_-].*)?|.*(?:[合总總小]|[総共])[计計]|합계|[Σ∑])"
 )

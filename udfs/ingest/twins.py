@@ -1,8 +1,9 @@
-"""What the heads of an input's files show of each other: the same rows twice, or lost zeros."""
+"""What an input may hold twice: the same rows in two files, or one code in two spellings."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -53,6 +54,16 @@ def _plain(record: Record, columns: Collection[str]) -> tuple[str, ...]:
         return str(int(number)).lstrip("0") if number.is_integer() else f"{number:.{_DIGITS}g}"
 
     return tuple(plain(record.get(name) or "") for name in columns)
+
+
+def spellings(labels: Iterable[str]) -> list[list[str]]:
+    """The labels that differ only in case, width, a last full stop or thousands separators."""
+    alike = defaultdict(list)
+    for label in sorted(set(labels)):
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        is_grouped = re.fullmatch(r"[1-9]\d{0,2}(?:[., ']\d{3})+", plain)
+        alike[re.sub(r"\D", "", plain) if is_grouped else plain].append(label)
+    return [each for each in alike.values() if len(each) > 1]
 
 
 def lost_zeros(heads: Sequence[Head], column: str) -> tuple[str, str, str, str] | None:

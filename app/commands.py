@@ -66,7 +66,7 @@ def open_lake(
     plan = existing_lake(lake, engine, config)
     from markuplake.lake.store.snapshot import Snapshot
 
-    return Snapshot.open(_session(plan), plan.lake, run_id)
+    return Snapshot.open(session(plan), plan.lake, run_id)
 
 
 def open_as_arrow(

@@ -45,13 +45,12 @@ _BORROWED = {"EC": (DOLLAR, 2000), "SV": (DOLLAR, 2001), "PA": (DOLLAR, 0), "LI"
 _NEVER = 9999
 
 # The Federal Reserve's two letters in its series of the release H.10. They are not ISO's.
-_FRED = {
-    **{"AL": "AUD", "AU": "ATS", "BE": "BEF", "BZ": "BRL", "CA": "CAD", "CH": "CNY", "DN": "DKK"},
-    **{"EU": "EUR", "FN": "FIM", "FR": "FRF", "GE": "DEM", "GR": "GRD", "HK": "HKD", "IN": "INR"},
-    **{"IR": "IEP", "IT": "ITL", "JP": "JPY", "KO": "KRW", "MA": "MYR", "MX": "MXN", "NE": "NLG"},
-    **{"NO": "NOK", "NZ": "NZD", "PO": "PTE", "SD": "SEK", "SF": "ZAR", "SI": "SGD", "SL": "LKR"},
-    **{"SP": "ESP", "SZ": "CHF", "TA": "TWD", "TH": "THB", "UK": "GBP", "VZ": "VES"},
-}
+_FRED_CODES = (
+    "AL:AUD AU:ATS BE:BEF BZ:BRL CA:CAD CH:CNY DN:DKK EU:EUR FN:FIM FR:FRF GE:DEM GR:GRD "
+    "HK:HKD IN:INR IR:IEP IT:ITL JP:JPY KO:KRW MA:MYR MX:MXN NE:NLG NO:NOK NZ:NZD PO:PTE "
+    "SD:SEK SF:ZAR SI:SGD SL:LKR SP:ESP SZ:CHF TA:TWD TH:THB UK:GBP VZ:VES"
+)
+_FRED = dict(pair.split(":") for pair in _FRED_CODES.split())
 _FREQUENCIES = {"D": "daily", "": "monthly", "A": "yearly"}
 
 

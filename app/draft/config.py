@@ -137,6 +137,7 @@ def _place(
     whole = all(len(each) == 1 and each == tables[0] for each in tables)
     for file, guesses in by_file.items():
         shown = _relative(str(path) if whole else file, folder)
+        has_rivals = sum(table_of(guess) is not None for _, guess in guesses) > 1
         for fragment, guess in guesses:
             if isinstance(guess, str):
                 entries.setdefault("products", _Entry()).classifications[guess] = shown
@@ -144,7 +145,7 @@ def _place(
                 entry = entries.setdefault(guess.table.name, _Entry())
                 entry.paths = list(dict.fromkeys([*entry.paths, shown]))
                 entry.guesses.append(guess)
-                if fragment.sheet and len(guesses) > 1 and fragment.sheet not in entry.sheets:
+                if fragment.sheet and has_rivals and fragment.sheet not in entry.sheets:
                     entry.sheets.append(fragment.sheet)
             elif not (fragment.sheet and any(table_of(other) for _, other in guesses)):
                 names_of = unplaced.setdefault(fragment.header, _Unplaced(guess)).names

@@ -91,12 +91,18 @@ def guess_table(header: Sequence[str], file_name: str = "", rows: Sequence[Row] 
         table = INPUT_TABLES[layout.table]
         found = [o for o, ns in layout.columns.items() if any(find_column(header, n) for n in ns)]
         found += ["country", "year", "rate"] if name in ("world_bank", *QUOTED) else []
-        return Guess(table, {}, provided(table, found), {"layout": name})
+        # Countries' trade is often yearly, and has no firms whose months could be followed.
+        present = [n for n in provided(table, found) if n != "month" or name != "comtrade"]
+        return Guess(table, {}, present, {"layout": name})
 
     head = _Head(header, rows[:_ROWS])
     return max(
         (_as_table(head, table) for table in INPUT_TABLES.values()),
-        key=lambda g: (g.fits, g.merit, name_key(g.table.name) in name_key(file_name)),
+        key=lambda g: (
+            g.fits,
+            g.merit if g.fits else len(g.table.keys) - 1.5 * len(g.lacking) + g.merit,
+            name_key(g.table.name) in name_key(file_name),
+        ),
     )
 
 

@@ -59,8 +59,8 @@ def with_last_totals_marked(frame: DataFrame) -> DataFrame:
     totals, doubtful = last_totals(row[0] for row in frame.select(SUBTOTAL).dropna().collect())
     if doubtful:
         log.warning(
-            "The last row of %s equals the sum of the rows above it, but is labelled like them "
-            "and so is kept. If it is a total, leave it out by where.",
+            "The last row of %s equals the sum of the rows above it, but its label is like "
+            "theirs, so it is kept. If it is a total, leave it out by where.",
             listing(doubtful, most=3),
         )
     is_total = col(SUBTOTAL).isin(totals) & ~col(RULE).eqNullSafe(WHERE)
@@ -144,9 +144,9 @@ class Account:
             f"{name}: kept {kept.rows:,} of {which}{read.rows:,} rows{of_value(kept.value or 0)}",
         )
         for rule, (before, after) in self.steps.items():
-            if not self.dropped(rule):
+            if not (count := self.dropped(rule)):
                 continue
-            size = f"{self.dropped(rule):,} rows ({_percent(self.dropped(rule) / read.rows)})"
+            size = f"{count:,} row{'s' * (count > 1)} ({_percent(count / read.rows)})"
             size += of_value((before.value or 0) - (after.value or 0))
             if rule != REJECTED:
                 log.info("%s: %s: %s", name, rule, size)

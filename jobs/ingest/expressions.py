@@ -74,7 +74,7 @@ def evaluated(records: Records, group: FileGroup, setting: Setting, context: Con
 def _prepared(
     records: Records, group: FileGroup, setting: Setting
 ) -> tuple[dict[str, Expression], dict[View, Reading]]:
-    """The expressions, and how to read each column for them, from how all its values are written."""
+    """The expressions, and how to read each column for them, judged by all its values."""
     header, binding = group.fragments[0].header, group.binding
     types = records.empty.schema.types
     compile_with = partial(compiled, setting.source, setting.table, header, binding)
@@ -108,7 +108,7 @@ def _names(files: pa.Array, which: str, has_sheets: bool) -> pa.Array:
     parts = re.compile(r"(?s)(?:.*[/\\])?(.*)" + (r" \[(.*)\]" if has_sheets else "()"))
     encoded = files.dictionary_encode()
     found = (parts.fullmatch(name) for name in encoded.dictionary.to_pylist())
-    names = [each and each[1 if which == FILE_NAME else 2] or None for each in found]
+    names = [(each[1 if which == FILE_NAME else 2] or None) if each else None for each in found]
     return pa.array(names, pa.string()).take(encoded.indices)
 
 

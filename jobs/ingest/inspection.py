@@ -242,12 +242,7 @@ def _compare_files(found: Input) -> Iterator[str]:
     heads = [
         Head(
             each.name,
-            re.sub(r"(?i)(\.\w+)?(\.(gz|bz2|xz|zip))?$", "", each.file.name, count=1)
-            + (
-                ""
-                if len(source.sheet or "") < 2 or isinstance(source.sheet, str)
-                else str(each.sheet)
-            ),
+            PurePath(each.file.name).name,
             list(
                 islice((r for row in each.rows for r in group.binding.records(row)), _COMPARED_ROWS)
             ),

@@ -72,7 +72,7 @@ class Match:
 def misspelt_labels(tables: Mapping[str, DataFrame]) -> list[list[str]]:
     """The sectors, industries and product groups that are written in several ways."""
     columns = [
-        frame.select(F.col(name).cast("string")).dropna().distinct()
+        frame.select(F.col(name).cast("string").alias("label")).dropna().distinct()
         for frame in tables.values()
         for name in _LABELS
         if name in frame.columns
@@ -80,7 +80,7 @@ def misspelt_labels(tables: Mapping[str, DataFrame]) -> list[list[str]]:
     if not columns:
         return []
     labels = reduce(lambda one, other: one.union(other), columns)
-    return spellings(row[0] for row in labels.orderBy(labels.columns[0]).head(_MOST_LABELS))
+    return spellings(row[0] for row in labels.orderBy("label").head(_MOST_LABELS))
 
 
 def matches(tables: Mapping[str, DataFrame]) -> list[Match]:

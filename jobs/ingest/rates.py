@@ -1,4 +1,4 @@
-"""Turns publishers' series into the table of exchange rates, and looks for jumps in any such table."""
+"""Turns publishers' series into the table of exchange rates, and looks for jumps in any."""
 
 import logging
 from collections.abc import Collection, Iterator
@@ -146,7 +146,7 @@ def by_country(cells: DataFrame, source: Source, flow: SampleFlow, context: Cont
 def _require_one_each(quotes: dict[str, Quote], named: Collection[str]) -> None:
     if others := [name for name in named if name not in quotes]:
         raise InputError(
-            f"{_KEY}: {listing(others)} is not a nominal rate against the euro. Leave it out by where."
+            f"{_KEY}: {listing(others)} is no nominal rate against the euro. Drop it by where."
         )
     currencies = [quote.currency for quote in quotes.values()]
     frequencies = {quote.frequency for quote in quotes.values()}

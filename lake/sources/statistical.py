@@ -45,7 +45,8 @@ _CLOCKS = {
     "sav": {"spss": r"(?:[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*"},
 }
 _SAS_CLOCKS = {
-    "second": r"(?i)(?:DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|NLDATM|[A-Z]{3}DFDT|\w+8601(?:D[TNXZ]|LX)).*",
+    "second": r"(?i)(?:DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|NLDATM|[A-Z]{3}DFDT"
+    r"|\w+8601(?:D[TNXZ]|LX)).*",
     "day": r"(?i)(?:DATE|YY|MMDDYY|DDMMYY|MMYY|MON(?:YY|TH|NAME)|YEAR|QTR|DAY|DOWNAME|WEEK|WORDDAT"
     r"|JUL|NLDATE|MINGUO|NENGO|[A-Z]{3}DF|\w+8601DA).*",
 }

@@ -86,8 +86,8 @@ def workbook_heads(file: File, request: Request) -> list[Fragment]:
         )
     others = [e.sheet for e in fragments if e is not best and e.rows and len(e.header) > 1] + hidden
     warning = (
-        f"only the sheet {best.sheet} of {file.name} is read, and not {listing(others)}. To choose, "
-        f"set {request.key}.sheet."
+        f"only the sheet {best.sheet} of {file.name} is read, and not {listing(others)}. To "
+        f"choose, set {request.key}.sheet."
     )
     return [replace(best, warnings=(warning,)) if others else best]
 

@@ -93,6 +93,7 @@ def test_comtrade_counts_each_trade_once(tmp_path):
     path = write(tmp_path / "a.csv", *COMTRADE)
     _, config, problems = drafted(tmp_path, path)
     assert (config.inputs["customs"].layout, problems) == ("comtrade", [])
+    assert not config.jobs
     found = parsed(path, "customs", "rule country flow value", layout="comtrade")
     assert [rule or tuple(row) for rule, *row in found] == [
         *[("US", "export", 10), PARTS, PARTS, PARTS, TOTALS, ("TW", "import", 3)]
@@ -194,7 +195,7 @@ def test_check_shows_what_was_understood(cli, spark, tmp_path):
     accounts = ["firm_id,year,sector", "007,2019,Food", "8,2019,FOOD."]
     done = cli("check", project(tmp_path, b2b=links, firm_accounts=accounts))
     assert "b2b: kept 24 of 25 rows, 96.0% of value" in done.err
-    assert "rejected 1 rows (4.0%), 4.0% of value. Commonest: 1 × year is not a year" in done.err
+    assert "rejected 1 row (4.0%), 4.0% of value. Commonest: 1 × year is not a year" in done.err
     assert "leading zeros, which one file has likely lost, as '7' does from '007'" in done.err
     assert "count as different: 'FOOD.' and 'Food'" in done.err
     assert "year 2019 to 2019; value 96" in done.out

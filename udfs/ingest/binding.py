@@ -44,7 +44,7 @@ class Binding:
     renamed: Mapping[str, str] = field(default_factory=dict)
     """Extra columns whose own names cannot be stored."""
     offered: Sequence[str] = ()
-    """The names that `columns` can map: the file's, the derived ones, and a wide file's measures."""
+    """The names that `columns` can map: the file's, the derived ones and a wide file's measures."""
     notes: Sequence[str] = ()
 
     @property
@@ -205,8 +205,8 @@ def _by_period(
                     cells[name] = fitting[0]
         if source.wide and stems and target not in cells:
             problems.append(
-                f"has columns by year for {listing(map(repr, stems))}, and none is known to be "
-                f"{target}. Replace inputs.{table.name}.wide by columns, and map each measure "
+                f"has columns by year for {listing(map(repr, stems))}, and none is known to "
+                f"be {target}. Replace inputs.{table.name}.wide by columns, and map each measure "
                 f"there, as in {{{target}: {stems[0]}}}."
             )
             cells[target] = stems[0]  # so that no missing year is reported as well

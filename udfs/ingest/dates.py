@@ -125,8 +125,8 @@ def read_dates(
                 continue
             raise InputError(
                 f"'{next(iter(chosen))}' has a two-digit year. Set two_digit_years_from (the "
-                "earliest year that it could mean, such as 1950) or, if these are numbered periods such "
-                "as a survey's waves, set date_format to period"
+                "earliest year that it could mean, such as 1950) or, if these are numbered "
+                "periods such as a survey's waves, set date_format to period"
             )
         periods |= chosen
     return periods

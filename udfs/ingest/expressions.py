@@ -75,6 +75,9 @@ def compiled(
         for column in list(tree.find_all(exp.Column)):
             if column.name in derived and not find_column(header, column.name):
                 column.replace(derived[column.name].copy())
+        for number in list(tree.find_all(exp.Literal)):
+            if isinstance(number.parent, _COMPARING) and re.fullmatch(r"\d{16,}", number.name):
+                number.replace(exp.Literal.string(number.name))  # an id, which no double holds
         derived[name] = tree.copy()
         columns = list(tree.find_all(exp.Column))
         place = f"inputs.{table.name}.{key}"

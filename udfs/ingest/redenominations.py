@@ -63,7 +63,6 @@ def jumps(rates: pd.DataFrame) -> Iterator[str]:
     is_euro &= (moves.abs() - size).abs() < np.minimum(_NEAR, size / 3)
     for at in rates.index[is_large | is_euro]:
         factor = np.exp(abs(moves[at]))
-        yield (
-            f"{rates['country'][at]} in {rates['year'][at]} by a factor of {factor:,.{0 if factor > 100 else 2}f}"
-            + " (the euro came in)" * bool(is_euro[at])
-        )
+        shown = f"{factor:,.0f}" if factor > 100 else f"{factor:.2f}"
+        shown += " (the euro came in)" * bool(is_euro[at])
+        yield f"{rates['country'][at]} in {rates['year'][at]} by a factor of {shown}"

@@ -21,9 +21,10 @@ from .patterns import is_true, matching
 Floats = NDArray[np.float64]
 
 TOTAL_WORDS = (
-    r"(?i:(?:.*[ (_-])?(?:(?:sub-?)?tota+l[^ ]*|[a-z]*summ?[aes]?|somm[ae]|(?:ins)?gesamt[a-z]*|ensemble"
+    r"(?i:(?:.*[ (_-])?(?:(?:sub-?)?tota+l[^ ]*|[a-z]*summ?[aes]?|somm[ae]|(?:ins)?gesamt[a-z]*"
     r"|all|overall|world|wld|итого?|всего|усього|разом|общо|razem|ogółem|celkem|spolu|ukupno"
-    r"|skupaj|összesen|yhteensä|i alt|toplam|σύνολο)(?:[ :)_-].*)?|.*(?:[合总總小]|[総共])[计計]|합계|[Σ∑])"
+    r"|ensemble|skupaj|összesen|yhteensä|i alt|toplam|σύνολο)(?:[ :)_-].*)?"
+    r"|.*(?:[合总總小]|[総共])[计計]|합계|[Σ∑])"
 )
 """Labels that may be a total's or a firm's. They lower the proof that is asked, and no more."""
 
@@ -166,8 +167,8 @@ def last_totals(subtotals: Iterable[str]) -> tuple[list[str], list[str]]:
     for file, batches in by_file.items():
         whole, rows = (sum(batch[at] for batch in batches) for at in (1, 2))
         for text, _, _, last, label in batches:
-            if rows > _FEW_ROWS and _close(2 * last, whole, _EXACT):
-                if label != Label.CODE and len(batches) > 1:
+            if rows >= _FEW_ROWS + (label == Label.CODE) and _close(2 * last, whole, _EXACT):
+                if label != Label.CODE and len(batches) > 1 and rows > _MANY_ROWS:
                     totals.append(text)
                 else:
                     doubtful.append(file)

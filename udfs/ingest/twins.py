@@ -5,11 +5,12 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, islice, product
 
 from .profile import Record
 
-_COMPARED_ROWS = 100  # a choice, as is the next
+_COMPARED_ROWS = 100  # a choice, as are the next two
+_MOST_PAIRS = 1000
 _FEWEST_ALIKE = 3
 _DIGITS = 6  # that every format keeps
 
@@ -17,8 +18,8 @@ _DIGITS = 6  # that every format keeps
 @dataclass(frozen=True)
 class Head:
     name: str
-    stem: str
-    """Its name without the extensions."""
+    file_name: str
+    """Without its folder."""
     records: Sequence[Record]
 
 
@@ -26,10 +27,12 @@ def same_in_two_formats(
     heads: Sequence[Head], columns: Collection[str]
 ) -> Iterator[tuple[str, str]]:
     """Files of one stem, such as x.csv and x.dta, of which half the rows agree in these columns."""
-    by_stem = defaultdict(list)
+    by_stem: dict[str, dict[str, list[Head]]] = defaultdict(lambda: defaultdict(list))
     for head in heads:
-        by_stem[head.stem].append(head)
-    for one, other in (pair for each in by_stem.values() for pair in combinations(each, 2)):
+        stem = re.sub(r"(?i)(\.[a-z]\w*)?(\.(gz|bz2|xz|zip))?$", "", head.file_name, count=1)
+        by_stem[stem][head.file_name].append(head)
+    formats = (pair for each in by_stem.values() for pair in combinations(each.values(), 2))
+    for one, other in islice((pair for each in formats for pair in product(*each)), _MOST_PAIRS):
         first, second = (Counter(_plain(r, columns) for r in h.records) for h in (one, other))
         if 2 * (first & second).total() >= min(first.total(), second.total()) > 0:
             yield one.name, other.name

@@ -14,7 +14,8 @@ Columns = dict[str, int]
 
 # 2005 or 2005.0, the quarter 2005Q1, the month 2005M01, or the fiscal year 2005-06.
 _PERIOD = re.compile(
-    r"(?is)(.*)(?<!\d)((?:19|20)\d\d(?:[ -]?Q[1-4]|M\d\d?|[-/–](?:19|20)?\d\d)?)(?!\d)(?:\.0)?(.*)"
+    r"(?is)(.*)(?<!\d)(?<!\d{4}[-/–])"
+    r"((?:19|20)\d\d(?:[ -]?Q[1-4]|M\d\d?|[-/–](?:19|20)?\d\d)?)(?!\d)(?:\.0)?(.*)"
 )
 _WAVE = re.compile(r"(\D*)(\d{1,3})()")
 _REPEATED = re.compile(r"(?i) ?\[yr\d{4}\]|(?<=\d{4})[-/]12[-/]31")

@@ -107,7 +107,7 @@ def _show(result: IngestResult) -> None:
         if name in notes:
             print(f"Read {notes[name]}")
     if result.matches:
-        rows = [
+        matched = [
             (
                 *(each.column, each.reference, f"{each.codes_found:,} of {each.codes:,}"),
                 *(f"{each.rows_found / each.rows:.1%}", ", ".join(each.lacking)),
@@ -115,7 +115,7 @@ def _show(result: IngestResult) -> None:
             for each in result.matches
         ]
         columns = ("codes of", "looked for in", "found", "rows matched", "not found, such as")
-        print_table(columns, rows, "How the inputs match")
+        print_table(columns, matched, "How the inputs match")
 
 
 def _totals(name: str, frame: DataFrame) -> str:

@@ -167,7 +167,8 @@ def _as_table(head: _Head, table: Table) -> Guess:
         if table.name == "b2b" and {other, _OWN_FIRM} <= set(header):
             found.setdefault(ours, _OWN_FIRM)
 
-    keys, derive = {}, {}
+    keys: dict[str, str] = {}
+    derive: dict[str, str] = {}
     amount = next((name for name in ("value", "revenue") if name in table.names), None)
     price = next((theirs for name in _PRICES for theirs in head.called(name)), None)
     if amount and amount not in found and price and "quantity" in found:

@@ -126,11 +126,10 @@ def matches(tables: Mapping[str, DataFrame]) -> list[Match]:
     return [
         Match(
             *side,
-            *(row[name] for name in ("rows", "codes", "rows_found", "codes_found")),
-            examples(side),
-            examples((side[1], side[1])),
-            row["near"],
-            tuple(row["example"].split("\n", 1)) if row["example"] else None,
+            **{name: row[name] for name in ("rows", "codes", "rows_found", "codes_found", "near")},
+            lacking=examples(side),
+            listed=examples((side[1], side[1])),
+            near_example=tuple(row["example"].split("\n", 1)) if row["example"] else None,
         )
         for side in pairs
         if (row := by_side.get(side))

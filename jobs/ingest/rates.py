@@ -1,7 +1,7 @@
 """Turns publishers' series into the table of exchange rates, and looks for jumps in any."""
 
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -157,7 +157,7 @@ def _require_one_each(quotes: dict[str, Quote], named: Collection[str]) -> None:
         )
 
 
-def _against_home(frame: DataFrame, home: str, times: list[str]) -> DataFrame:
+def _against_home(frame: DataFrame, home: str, times: Sequence[str]) -> DataFrame:
     """Home currency per unit of the publisher's, over each other currency per unit of that."""
     own = frame.where((F.col("country") == home) & F.col("rate").isNotNull())
     own = own.select(*(F.col(n).alias(f"home {n}") for n in (*times, "rate")))

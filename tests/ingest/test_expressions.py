@@ -36,7 +36,7 @@ def test_on_text_and_on_typed_files(context, tmp_path):
         tmp_path,
         columns={"buyer_id": "Buyer", "date": "Day"},
         derive={
-            "seller_id": "regexp_extract(file_name, '([0-9]+)', 1)",
+            "seller_id": r"regexp_extract(file_name, '(\d+)', 1)",
             "value": "qty * `unit price`",
             "size": "CASE WHEN value / (Qty - 2) IS NULL THEN 'pair' END",
         },

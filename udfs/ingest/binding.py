@@ -83,7 +83,8 @@ def bind(
         if name in positions
     ]
     positions = {name: at for name, at in positions.items() if name not in constants}
-    wide, measures = None, {}
+    wide = None
+    measures: dict[str, Columns] = {}
     if source.layout in QUOTED:
         wide = None if "rate" in positions else _by_currency(header, source.layout, problems)
     elif "year" in table.names and not time_columns(table, [*positions, *constants]):
@@ -205,9 +206,9 @@ def _by_period(
                     cells[name] = fitting[0]
         if source.wide and stems and target not in cells:
             problems.append(
-                f"has columns by year for {listing(map(repr, stems))}, and none is known to "
-                f"be {target}. Replace inputs.{table.name}.wide by columns, and map each measure "
-                f"there, as in {{{target}: {stems[0]}}}."
+                f"has columns by year for {listing(map(repr, stems))}, and none is known "
+                f"to be {target}. Replace inputs.{table.name}.wide by columns, and map each "
+                f"measure there, as in {{{target}: {stems[0]}}}."
             )
             cells[target] = stems[0]  # so that no missing year is reported as well
     filled = {name: measures[stem] for name, stem in cells.items()}

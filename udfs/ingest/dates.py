@@ -177,7 +177,7 @@ def read_quarter(text: str) -> int | None:
     if found := re.fullmatch(r"[QqTt]?([1-4])(?:\.0+)?", text):
         return int(found[1])
     days = {period.first_day for period in readings(text).values()}
-    quarters = {day and (day.month + 2) // 3 for day in days}
+    quarters = {(day.month + 2) // 3 if day else None for day in days}
     return quarters.pop() if len(quarters) == 1 else None
 
 

@@ -19,9 +19,10 @@ from .binding import Binding, find_column
 
 Kind = Literal["number", "text", "date", "boolean"]
 FILE_NAME, SHEET_NAME = "file_name", "sheet_name"
+_LONE_ESCAPE = re.compile(r"(?<!\\)\\[dwsDWS]")
 
 
-def _nodes(names: str) -> tuple[type, ...]:
+def _nodes(names: str) -> Any:
     """Older releases of sqlglot lack some."""
     return tuple(getattr(exp, name) for name in names.split() if hasattr(exp, name))
 
@@ -71,6 +72,8 @@ def compiled(
     derived: dict[str, Any] = {}
     for key, text in source.expressions.items():
         name = key.removeprefix("derive.")
+        # Spark would read the '\d' of a pattern as 'd', which nobody means.
+        text = text if re.search("(?i)\\br['\"]", text) else _LONE_ESCAPE.sub(r"\\\g<0>", text)
         tree = exp.Paren(this=sqlglot.parse_one(text, read="spark"))
         for column in list(tree.find_all(exp.Column)):
             if column.name in derived and not find_column(header, column.name):
@@ -82,7 +85,10 @@ def compiled(
         columns = list(tree.find_all(exp.Column))
         place = f"inputs.{table.name}.{key}"
         places = {id(each): _place(each, header, binding, place) for each in columns}
-        own = {node: kinds.get(at, "text") for node, at in places.items()}  # type: ignore[arg-type]
+        own: dict[int, Kind] = {
+            node: kinds.get(at, "text") if isinstance(at, int) else "text"
+            for node, at in places.items()
+        }
         wanted = "boolean" if key == "where" else _declared_kind(table, name)
         views = [View(places[id(c)], _asked(c, own, wanted) or own[id(c)]) for c in columns]
         for column, view in zip(columns, views, strict=True):

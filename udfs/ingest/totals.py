@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -80,7 +81,7 @@ def _proven(rows: Rows) -> Iterator[Flags]:
     if len(amount) < 3:
         return
     running = np.flatnonzero(_close(2 * amount, np.cumsum(amount), _EXACT)[2:])[:1] + 2
-    for at in dict.fromkeys([*running, len(amount) - 1, np.abs(amount).argmax(), 0]):
+    for at in dict.fromkeys(map(int, [*running, len(amount) - 1, np.abs(amount).argmax(), 0])):
         for labels in rows.labels:
             label, text = _label(labels, at), labels[at]
             if label == Label.TOTAL:
@@ -143,7 +144,7 @@ def _sums(values: Floats, marked: Flags, years: NDArray[np.integer]) -> Floats:
     return np.array([blocks[:-1], blocks[1:], by_year, np.full(len(by_year), running[-1])])
 
 
-def _close(one: Floats, other: Floats, tolerance: float) -> Flags:
+def _close(one: Any, other: Any, tolerance: float) -> Flags:
     return (np.abs(one - other) <= tolerance * np.abs(one)) & (one != 0)
 
 
@@ -159,7 +160,7 @@ def subtotal(rows: Rows, file: str) -> str:
 
 def last_totals(subtotals: Iterable[str]) -> tuple[list[str], list[str]]:
     """Those whose row is its file's total, and the files whose last row may be one."""
-    by_file = defaultdict(list)
+    by_file: dict[str, list[Any]] = defaultdict(list)
     for text in subtotals:
         file, *numbers = json.loads(text)
         by_file[file].append((text, *numbers))

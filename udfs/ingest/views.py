@@ -103,7 +103,7 @@ def _numbers(stored: pa.Array, mark: str, is_whole: bool) -> pa.Array:
 def _dates(stored: pa.Array, days: Mapping[str, str]) -> pa.Array:
     def first_day(text: str) -> date | None:
         period = Period.from_text(days[text]) if text in days else None
-        return period and (period.first_day or date(max(period.year, 1), 1, 1))
+        return (period.first_day or date(max(period.year, 1), 1, 1)) if period else None
 
     def looked_up(texts: pa.Array) -> pa.Array:
         keys = rewritten([WITHOUT_TIME], texts).to_pylist()

@@ -21,9 +21,13 @@ _FOREIGN_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][\x30-\x39\x40-\x7e\x80-\xff]*
 # Every byte of another Latin code page is some letter of Windows-1252 too, but the words are not
 # those of a western language: Czech č comes out as è before a vowel, and Polish ł as ³.
 _NOT_WESTERN = re.compile(
-    r"è[aiouyáéí]|^(?:K|.*[aeoy])è$|^È[a-z]|è[kn][aáíýo]|[ìù][^\W\d]|[aeo]ò|[ptdvkPTDVK]ø[eia]|[aeou]ø"
-    r"|õ(?!e)|iæ$|ñ(?![aeiouáéíóú])|zê|œ(?![uiÜ])|ã[^\Weos]|^[a-zA-ZçüÇ]*[ðþý][a-zA-Zçü]*$|Ý[a-z]"
-    r"|[a-z][À-ÞŠŽŒŸ]|[a-zA-Z]{2}[³¹¿¾]|[³¹¿¾¼£¥¯ªº‚ƒ„†‡ˆ‰¢¤¡][a-z]{2}(?<![¿¡]..)|[a-z][‚ƒ„†‡ˆ‰¢¤]"
+    r"è[aeiouyáéí]|^(?:K|.*[aeoy])è$|^È[a-z]|è[kn][aiáíýo]|[ìù][^\W\d]|[aeo]ò"  # Czech č ě ů ň
+    r"|[ptdvkPTDVK]ø[eia]|[aeou]ø|[áíú].*[øèìù]|[øèìù].*[áíú]"  # and ř
+    r"|õ(?!e)|û[aeiobgkvz]|iæ$|ã[^\Weos]"  # Hungarian ő ű, Croatian ć, Romanian ă
+    r"|ñ(?![aeiouáéíóú])|zê|œ(?![ui])|[a-zA-Z][a-ln-z][³¿¾]"  # Polish ń ę ś ł ż, but not cm³
+    r"|^[a-zA-ZçüÇ]*[ðþý][a-zA-Zçü]*$|Ý[a-z]"  # Turkish ğ ş ı İ
+    # Signs and capitals within a word, as the code pages of DOS and the Mac give too.
+    r"|[³¹¾¼¥¯º‚ƒ„†‡ˆ‰¢¤][a-z]{2}|[a-zA-Z][¿¡£][a-z]|[a-z][À-ÖØ-ÞŠŽŒŸ‚ƒ„†‡ˆ‰¢¤]"
 )
 # Letters that tell Central European text, beside ones that its code page and 1252 read differently.
 _CENTRAL, _DIFFERING = set("šžýŠŽÝ"), set("èìòùøïæðÈÌÒÙØÆ")

@@ -218,7 +218,19 @@ def test_a_time_has_the_date_of_its_own_zone(tmp_path):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        *((text, "cp1250") for text in ("Plzeň", "Přerov", "Łódź", "Győr", "Petrović", "1 Kč")),
+        *(
+            (text, "cp1250")
+            for text in (
+                "Plzeň",
+                "Potravinářství",
+                "Műanyag",
+                "Přerov",
+                "Łódź",
+                "Győr",
+                "Petrović",
+                "1 Kč",
+            )
+        ),
         *[("Ağaç", "cp1254"), ("Müller", "cp850"), ("Société", "mac_roman")],
     ],
 )
@@ -232,7 +244,17 @@ def test_another_code_page_is_asked_for(tmp_path, text, encoding):
 
 @pytest.mark.parametrize(
     "text",
-    ["Crème brûlée", "São João", "Søren", "España", "Città", "GRÜN", "Œuvre", "Ísafjörður", "5 m³"],
+    [
+        "Crème brûlée",
+        "São João",
+        "Søren",
+        "España",
+        "Città",
+        "GRÜN",
+        "Œuvre",
+        "Ísafjörður",
+        "5 cm³",
+    ],
 )
 def test_western_text_needs_no_key(tmp_path, text):
     path = write(tmp_path / "a.csv", "firm_id,year,sector", f"1,2019,{text}", encoding="cp1252")

@@ -230,8 +230,8 @@ def _by_currency(header: Sequence[str], layout: str, problems: list[str]) -> Wid
         example = "DEXJPUS" if layout == "fred" else "USD"
         problems.append(
             f"has no column named for a series of exchange rates, such as {example}, but only "
-            f"{listing(filter(None, header))}. Leave it out, or remove inputs.exchange_rates.layout "
-            "and map its columns."
+            f"{listing(filter(None, header))}. Leave it out, or remove "
+            "inputs.exchange_rates.layout and map its columns."
         )
     return Wide("series", {"rate": quoted}) if quoted else None
 

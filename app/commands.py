@@ -53,7 +53,7 @@ def checked_plan(
 def run(plan: Plan, force: bool = False) -> "Snapshot":
     from markuplake.runner import Runner
 
-    return Runner(_session(plan), plan, force).run()
+    return Runner(session(plan), plan, force).run()
 
 
 def open_lake(
@@ -66,7 +66,7 @@ def open_lake(
     plan = existing_lake(lake, engine, config)
     from markuplake.lake.store.snapshot import Snapshot
 
-    return Snapshot.open(_session(plan), plan.lake, run_id)
+    return Snapshot.open(session(plan), plan.lake, run_id)
 
 
 def open_as_arrow(
@@ -106,7 +106,7 @@ def sql(lake: "Snapshot", text: str, output: str) -> None:
         log.warning("Only the first %d rows are shown. --format csv gives all.", len(rows) - 1)
 
 
-def _session(plan: Plan) -> "SparkSession":
+def session(plan: Plan) -> "SparkSession":
     own = plan.spark
     conf = {
         key: str(value).lower() if isinstance(value, bool) else str(value)

@@ -34,6 +34,12 @@ def bundling(
     trim: float = DEFAULT,
     bootstrap: int = DEFAULT,
     tariff_industry: str | int | None = DEFAULT,
+    discount_rule: Literal["test", "any_month"] = DEFAULT,
+    price_index: Literal["fixed_weights", "unit_value"] = DEFAULT,
+    max_mix: float | None = DEFAULT,
+    cost_errors: Literal["robust", "delta"] = DEFAULT,
+    tariff_cluster: Literal["country", "firm"] = DEFAULT,
+    liberalisation_year: int | None = DEFAULT,
     **unknown: Never,
 ) -> BundlingResult:
     """Buyers' valuations, marginal costs and markups for every firm, country and year.

@@ -85,7 +85,7 @@ def run(
 
     # Sections 2.1.1 and 2.1.2: the prices that buyers faced, and who gives a discount.
     context.progress("Imputing prices and classifying firms")
-    months = context.materialise(monthly_offers(lines, span, options))
+    months = context.materialise(monthly_offers(lines, span, options, context))
 
     # Section 3: valuations by (7) to (13), then marginal costs by (2) or system (5).
     context.progress("Fitting valuations and recovering costs")

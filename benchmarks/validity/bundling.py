@@ -43,7 +43,10 @@ def outcomes(truth: pd.DataFrame, groups: pd.DataFrame, markups: pd.DataFrame) -
     for firm in groups.merge(firms, on=keys, suffixes=("", "_true")).itertuples():
         found = firm.firm_type == "bundling"
         if firm.firm_type_true == "multi":
-            yield Outcome("plain firm: called a bundler", firm.type_status, false_positive=found)
+            yield Outcome("plain firm: called a bundler", OK, false_positive=found)
+            yield Outcome(
+                "plain firm: shown not to bundle", INCONCLUSIVE if found else firm.type_status
+            )
         elif firm.firm_type_true == "bundling":
             estimate = firm.mean_discount, firm.discount_ci_low, firm.discount_ci_high
             status = OK if found else INCONCLUSIVE

@@ -11,6 +11,6 @@ inputs:
 jobs:
   bundling:
     products:
-      pasta: ["DRY NOODLES/PASTA"]
-      sauce: ["PASTA SAUCE"]
+      pasta: ["DRY NOODLES/PASTA: *"]
+      sauce: ["PASTA SAUCE: *"]
     market_size: baskets

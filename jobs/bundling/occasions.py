@@ -134,8 +134,12 @@ def _monthly_purchases(
     lines: DataFrame, span: Span, options: BundlingOptions, context: Context
 ) -> DataFrame:
     """The months with a sale of one of the goods, and the test of the discount."""
-    columns = [*CUSTOMS.keys, "month", "buyer_id", "good", "value", "quantity", "market"]
-    chosen = lines.where(F.col("good").isNotNull()).select(*columns)
+    chosen = lines.where(F.col("good").isNotNull()).select(
+        *GROUP_KEYS,
+        *("month", "good", "value", "quantity", "market"),
+        # Numbers are lighter to shuffle and to sort than texts.
+        *(F.xxhash64(name).alias(name) for name in ("buyer_id", "product")),
+    )
     kernel = partial(
         monthly_purchases,
         n_goods=options.n_goods,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from pyspark.sql import functions as F
 
 from markuplake.jobs.bundling import bundling
 
@@ -18,7 +19,8 @@ def test_pasta_and_sauce(spark, tmp_path):
     options = yaml.safe_load(EXAMPLE.with_suffix(".yaml").read_text())["jobs"]["bundling"]
     baskets.to_parquet(tmp_path / "baskets.parquet")
     customs = spark.read.parquet(str(tmp_path / "baskets.parquet"))
-    chosen = customs.where(customs["product"].isin("DRY NOODLES/PASTA", "PASTA SAUCE"))
+    chosen = customs.withColumn("product", F.substring_index("product", ":", 1))
+    chosen = chosen.where(F.col("product").isin("DRY NOODLES/PASTA", "PASTA SAUCE"))
 
     markups = bundling(customs, **options).markups.toPandas()
     (pair,) = bundling(chosen.withColumn("firm_id", chosen["country"])).pairs.collect()

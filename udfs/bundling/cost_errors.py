@@ -21,12 +21,19 @@ SCATTER_LEVEL = 0.1
 
 
 def widened(
-    cost: Floats, error: Floats, months: Months, pool: Codes, fitted: Valuations, mix: Floats | float
+    cost: Floats,
+    error: Floats,
+    months: Months,
+    pool: Codes,
+    fitted: Valuations,
+    mix: Floats | float,
 ) -> Floats:
     """From the delta method's `error`, one whose 95% interval holds the cost. Groups by goods."""
     z = critical_value()
     margin = np.abs(months.total(months.offered_prices) / months.total(months.offered * 1.0) - cost)
-    scatter, n_months = (x[pool] for x in _scatter(replace(months, group=pool[months.group]), fitted))
+    scatter, n_months = (
+        x[pool] for x in _scatter(replace(months, group=pool[months.group]), fitted)
+    )
     relative = error / margin
 
     # If the extra scatter is error in the recorded prices, the slope is too flat by the share that
@@ -37,10 +44,10 @@ def widened(
 
     # One over a weak slope has long tails: Fieller's interval is 1 / (1 - g) times as long as the
     # delta method's, with g = (z / t)². It is also off centre, and a slope that only just passed
-    # its test is steep by chance. The factor 1 + g for those two was chosen on simulated firms.
+    # its test is steep by chance. The cube, for all three, was chosen on simulated firms.
     error, g = error * np.sqrt(scatter), np.minimum(scatter * (z * relative) ** 2, 1)
     # No interval need reach below a cost of zero.
-    for_weak_slope = np.minimum(error * (1 + g) / (1 - g), cost / z)
+    for_weak_slope = np.minimum(error / (1 - g) ** 3, cost / z)
     return np.maximum(for_weak_slope, error + too_flat * margin / z)
 
 

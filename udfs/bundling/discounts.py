@@ -4,7 +4,7 @@ The paper takes any gap in any month for a discount (section 2.1.1). Here each g
 regressed on whether it was sold in the bundle or alone, within the same code and month.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -19,6 +19,10 @@ USUAL_DISCOUNT = 0.05
 LEVEL = 0.05
 ONE_MONTH_LEVEL = 0.005
 """Of the test for an offer in some months only. It adds little to the main test's LEVEL / 2."""
+_SURE = 0.001
+"""The level of a test that switches a safeguard off."""
+_SWITCHERS = 0.05
+"""With less of the evidence left within buyers, the interval would be over four times as wide."""
 
 
 @dataclass(frozen=True)
@@ -94,12 +98,17 @@ def _test(lines: Lines, level: Floats, tolerance: float) -> Discounts:
     paired = np.bincount(group, (same.max(joint) & ~same.min(joint))[same.of_row]) > 0
     like = same if paired.all() else Groups(group, lines.code, lines.month * paired[group])
     variables = np.stack([joint, price])
-    net = demean(variables, like.of_row)
-    # Where buyers have terms of their own, each is compared with itself, if any switched.
-    own_terms = _prices_persist(price, good, cells, buyers) & paired[group]
+    net = across = demean(variables, like.of_row)
+    # Buyers who pay different prices may have terms of their own. So each is compared with itself,
+    # unless few switch between the bundle and its parts and no price is seen to stay with a buyer.
+    (own,) = demean(price[None], cells.of_row)
+    own_terms = (np.bincount(good, own**2) > ROUNDING**2)[good] & paired[group]
+    persist = _prices_persist(own, good, cells, buyers)
     if own_terms.any():
         within = _within_buyers(variables, like.of_row, buyers.of_row, own_terms)
-        own_terms &= (np.bincount(good, within[0] ** 2) > 0.1)[good]  # One switch gives about 0.5.
+        left, whole = (np.bincount(good, each[0] ** 2) for each in (within, net))
+        enough = (left > _SWITCHERS * whole) | (persist < LEVEL)
+        own_terms &= (enough & (left > 0.1))[good]  # One switch gives about 0.5.
         net = np.where(own_terms, within, net)
     compared = (np.bincount(good, net[0] ** 2) > ROUNDING)[good]
     gaps = _Gaps(group, good, net[0] * compared, net[1], _price_shares(lines, group, good))
@@ -113,19 +122,23 @@ def _test(lines: Lines, level: Floats, tolerance: float) -> Discounts:
     influence = pull * np.exp(gap) * (gaps.price - gap * gaps.joint)
     used = np.abs(gaps.joint) > ROUNDING
     fitted = _count(like, group, used) + _count(Groups(good), group, used)
-    spare_months = _count(cells, group, used) - fitted
-    spare_buyers = np.where(paired, np.bincount(group, used) - fitted, 0)
+    spare = np.bincount(group, used) - fitted - _count(buyers, group, used & own_terms)
+    spare_months = np.minimum(_count(cells, group, used) - fitted, spare)
+    # A buyer's own effect takes up a part of each of its months' errors, which is put back.
+    kept = 1 - own_terms / np.maximum(buyers.sizes, 2)[buyers.of_row]
     margin = np.fmax(
-        _margin(influence, pull * gaps.joint, group, lines.month, spare_months, level),
-        _margin(influence, pull * gaps.joint, group, lines.buyer, spare_buyers, level),
+        _margin(influence / kept, pull * gaps.joint, group, lines.month, spare_months, level),
+        _margin(influence, pull * gaps.joint, group, lines.buyer, spare * paired, level),
     )
 
     # Cheaper models under the same code lower the bundle's mean price, but not both its deciles.
-    # The interval reaches to what either says.
-    off_centre = (price - mid_deciles(price, cells)[cells.of_row]) * ~own_terms
-    mix = -np.bincount(group, pull * off_centre)
+    # The interval reaches to what either says, unless buyers' own terms explain the deciles.
+    off_centre = (price - mid_deciles(price, cells)[cells.of_row]) * ~(
+        own_terms & (persist < _SURE)[good]
+    )
+    mix = -np.bincount(group, replace(gaps, joint=across[0]).pull(good) * off_centre)
     low, high = mean - margin - np.maximum(mix, 0), mean + margin - np.minimum(mix, 0)
-    found = (mean - np.maximum(mix, 0) > tolerance) & (low > 0)
+    found = (mean > tolerance) & (low > 0) & (mix < mean / 2)
     found |= _in_some_months(gaps, lines, level / LEVEL, tolerance)
     return Discounts(mean, low, high, found, ~found & (high < max(USUAL_DISCOUNT, tolerance)))
 
@@ -137,23 +150,22 @@ def _net_of_order_size(lines: Lines, good: Codes, cells: Groups) -> Floats:
     both, sizes, prices = (np.bincount(good, x) for x in (price * size, size**2, price**2))
     slope = np.where(sizes > ROUNDING, both / sizes, 0)
     spare = np.bincount(good) - np.bincount(good[cells.starts]) - 1
-    shown = _f_test(slope * both, 1, prices, spare)
+    shown = _f_test(slope * both, 1, prices, spare) < LEVEL
     return variables[0] - (slope * shown)[good] * variables[1]
 
 
-def _prices_persist(price: Floats, good: Codes, cells: Groups, buyers: Groups) -> Flags:
-    """For each line, whether the good's buyers pay lastingly more or less than others."""
-    (own,) = demean(price[None], cells.of_row)
+def _prices_persist(own: Floats, good: Codes, cells: Groups, buyers: Groups) -> Floats:
+    """For each good, the p-value that no buyer lastingly pays more than others in the same cell."""
     between = np.bincount(good, buyers.mean(own)[buyers.of_row] ** 2)
-    total, n_buyers = np.bincount(good, own**2), np.bincount(good[buyers.starts])
-    spare = np.bincount(good) - n_buyers
-    return _f_test(between, n_buyers - 1, total, spare)[good]
+    terms = np.bincount(good[buyers.starts]) - 1
+    spare = np.bincount(good) - np.bincount(good[cells.starts]) - terms
+    return _f_test(between, terms, np.bincount(good, own**2), spare)
 
 
-def _f_test(explained: Floats, terms: Floats | int, total: Floats, spare: Floats) -> Flags:
-    """Whether so many terms explain more of a sum of squares than chance would."""
+def _f_test(explained: Floats, terms: Floats | int, total: Floats, spare: Floats) -> Floats:
+    """The p-value that so many terms explain this much of a sum of squares by chance, or NaN."""
     statistic = explained / terms / (np.maximum(total - explained, 0) / spare)
-    return (total > ROUNDING**2) & (special.fdtrc(terms, spare, statistic) < LEVEL)
+    return np.where(total > ROUNDING**2, special.fdtrc(terms, spare, statistic), np.nan)
 
 
 def _within_buyers(variables: Floats, like: Codes, buyer: Codes, where: Flags) -> Floats:

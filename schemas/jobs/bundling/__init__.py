@@ -99,7 +99,7 @@ VALUATIONS = Table(
 )
 GROUPS = Table(
     "bundling_groups",
-    "Each firm-country-year that sold one of the goods: its type, and how its fit went",
+    "Each firm-country-year that sold one of the goods: its type, discount and fit",
     (
         *_GROUP,
         _FIRM_TYPE,
@@ -235,9 +235,14 @@ def customs_columns(options: BundlingOptions) -> list[str]:
     return ["month", "value", "quantity", *size]
 
 
+NEEDS = {"tariff_industry": "tariffs", "liberalisation_year": "production_markups"}
+"""Options that are of no use without a table."""
+
+
 def _reads(options: BundlingOptions) -> Reads:
-    tariffs = {"tariffs": ["output_tariff"]} if options.tariff_industry else {}
-    required = {"customs": customs_columns(options), **tariffs}
+    required = {"customs": customs_columns(options)}
+    if options.tariff_industry:
+        required["tariffs"] = ["industry", "output_tariff"]
     if options.liberalisation_year is not None:
         required["production_markups"] = []
     others = ("tariffs", "products", *(["production_markups"] if options.products else []))

@@ -94,8 +94,8 @@ class BundlingOptions(JobOptions):
     bootstrap: int = Field(
         default=200,
         ge=0,
-        description="Resamples for the errors by firm of equations 14 and 16; 0 gives analytic "
-        "ones",
+        description="Resamples of firms for the errors of equation 14, and of 16 if it is "
+        "clustered by firm; 0 gives analytic errors",
     )
     tariff_industry: Code | None = Field(
         default=None,
@@ -126,7 +126,7 @@ class BundlingOptions(JobOptions):
     tariff_cluster: Literal["country", "firm"] = Field(
         default="country",
         description="Errors of equation 16 and Table 7 allow for shocks to a country (to a year, "
-        "where the regressor is the same for all countries) as well as to a firm, or to a firm only",
+        "where the regressor is the same for all countries) and to a firm, or to a firm only",
     )
     liberalisation_year: int | None = Field(
         default=None,

@@ -60,7 +60,7 @@ def occasions_table(months: DataFrame, options: BundlingOptions) -> DataFrame:
 def count_groups(groups: DataFrame) -> Iterator[Line]:
     """Table 2, and how many firm-country-years have each status. Warns of the doubtful ones."""
     purchases = {"all": "n_purchases", "joint": "n_joint", "bundled": "n_bundled"}
-    kinds = ["firm_type", "type_status", "status", (F.col("n_goods") > 1).alias("several")]
+    kinds = ("firm_type", "type_status", "status", (F.col("n_goods") > 1).alias("several"))
     counts = to_pandas(
         groups.groupBy(*kinds).agg(
             F.count("*").alias("n"), *(F.sum(name).alias(name) for name in purchases.values())

@@ -30,7 +30,9 @@ def widened(
 ) -> Floats:
     """From the delta method's `error`, one whose 95% interval holds the cost. Groups by goods."""
     z = critical_value()
-    margin = np.abs(months.total(months.offered_prices) / months.total(months.offered * 1.0) - cost)
+    margin = np.abs(
+        months.total(months.offered_prices) / months.total(months.offered.astype(float)) - cost
+    )
     scatter, n_months = (
         x[pool] for x in _scatter(replace(months, group=pool[months.group]), fitted)
     )
@@ -54,7 +56,7 @@ def widened(
 def _scatter(months: Months, fitted: Valuations) -> tuple[Floats, Floats]:
     """Pools by goods: Pearson's dispersion where it is significantly above one, and the months."""
     statistic, dof = np.zeros((2, *fitted.status.shape))
-    n_months = months.total(months.offered * 1.0)
+    n_months = months.total(months.offered.astype(float))
     for good in range(months.n_goods):
         if (chosen := ~months.discounted & (fitted.status[:, good] == OK)).any():
             demand = Demand(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -71,6 +72,11 @@ class Lines:
     @property
     def log_price(self) -> Floats:
         return np.log(self.value) - np.log(self.quantity)
+
+
+def sums(key: Codes, values: NDArray | None = None, size: int = 0) -> Floats:
+    """The total of the values, or the number of rows, for each key from zero."""
+    return np.bincount(key, values, size).astype(float, copy=False)
 
 
 def ratio(above: Floats, below: Floats, otherwise: float = 0.0) -> Floats:

@@ -10,7 +10,7 @@ from ..shared.grouping import Codes, Flags, Floats, Groups
 from ..stats.panels import demean
 from .baskets import contents, goods_in
 from .discounts import estimate_discounts
-from .invoice_lines import ROUNDING, Lines, crossed_effects, mid_deciles, ratio
+from .invoice_lines import ROUNDING, Lines, crossed_effects, mid_deciles, ratio, sums
 
 
 def purchases_schema(n_goods: int) -> str:
@@ -47,8 +47,8 @@ def monthly_purchases(
         return _prices(lines, where, n_goods, base if fixed_weights else None)
 
     def by_good(values: Floats, key: Codes) -> Floats:
-        sums = np.bincount(key * n_goods + lines.good, values, (key.max() + 1) * n_goods)
-        return sums.reshape(-1, n_goods).T
+        flat = sums(key * n_goods + lines.good, values, (key.max() + 1) * n_goods)
+        return flat.reshape(-1, n_goods).T
 
     discounts = estimate_discounts(lines, n_goods, tolerance)
     seen, alone = prices(np.ones(len(lines.good), bool)), prices(lines.alone)
@@ -74,7 +74,7 @@ def monthly_purchases(
         units = quantity[holds].min(axis=0) - quantity[~holds].max(axis=0, initial=0)
         chosen = ((quantity > 0) == holds[:, None]).all(axis=0)
         paid = alone if holds.sum() == 1 else prices(lines.basket == basket)
-        columns[f"units_{basket}"] = np.bincount(month, np.maximum(units, 0))
+        columns[f"units_{basket}"] = sums(month, np.maximum(units, 0))
         columns[f"n_{basket}"] = np.bincount(month[chosen], minlength=len(months))
         columns[f"paid_{basket}"] = paid[goods_in(basket)].sum(axis=0)
 
@@ -96,7 +96,7 @@ def _base_prices(lines: Lines) -> Floats:
 
     Codes that never meet keep their unit values, so a new model is not taken for a new price.
     """
-    base = np.bincount(lines.code, lines.value) / np.bincount(lines.code, lines.quantity)
+    base = sums(lines.code, lines.value) / sums(lines.code, lines.quantity)
     if (several := _has_several_codes(lines)).any():
         lines = lines[several]
         cells = Groups(lines.month, lines.basket, lines.code)
@@ -113,7 +113,7 @@ def _has_several_codes(lines: Lines) -> Flags:
     good = lines.pool * (lines.good.max() + 1) + lines.good
     one = np.zeros(good.max() + 1, int)
     one[good] = lines.code
-    return (np.bincount(good, lines.code != one[good]) > 0)[good]
+    return (sums(good, lines.code != one[good]) > 0)[good]
 
 
 def _prices(lines: Lines, where: Flags, n_goods: int, base: Floats | None) -> Floats:
@@ -124,16 +124,17 @@ def _prices(lines: Lines, where: Flags, n_goods: int, base: Floats | None) -> Fl
     """
     size = (lines.month.max() + 1) * n_goods
     cell = lines.month * n_goods + lines.good
-    value, quantity = (np.bincount(cell, x * where, size) for x in (lines.value, lines.quantity))
+    value, quantity = (sums(cell, x * where, size) for x in (lines.value, lines.quantity))
     price = ratio(value, quantity, np.nan)
     if base is not None and (where := where & _has_several_codes(lines)).any():
-        weight = np.bincount(lines.code, lines.quantity)
+        weight = sums(lines.code, lines.quantity)
         good = lines.pool * n_goods + lines.good
-        level = ratio(*(np.bincount(good, x * lines.quantity) for x in (base[lines.code], 1)))
+        level = ratio(sums(good, base[lines.code] * lines.quantity), sums(good, lines.quantity))
         codes = Groups(cell[where], lines.code[where])
-        cell, code, good = (key[where][codes.starts] for key in (cell, lines.code, good))
+        first = np.flatnonzero(where)[codes.starts]
+        cell, code, good = cell[first], lines.code[first], good[first]
         own = codes.sum(lines.value[where]) / codes.sum(lines.quantity[where])
-        now, usually = (np.bincount(cell, weight[code] * x)[cell] for x in (own, base[code]))
+        now, usually = (sums(cell, weight[code] * x)[cell] for x in (own, base[code]))
         price[cell] = level[good] * now / usually
     return price.reshape(-1, n_goods).T
 
@@ -150,5 +151,5 @@ def _mix(lines: Lines, price: Floats, base: Floats, pool: Codes) -> Floats:
     series = pool[month] * n_goods + good
     used, listed = demean(np.stack([np.log(price[good, month]), listed]), series)
     size = (pool.max() + 1) * n_goods
-    mix, moved = (np.bincount(series, used * x, size) for x in (used - listed, used))
+    mix, moved = (sums(series, used * x, size) for x in (used - listed, used))
     return ratio(mix, moved * (moved > ROUNDING**2)).reshape(-1, n_goods).T[:, pool]

@@ -8,6 +8,7 @@ lake: ../../out/complete_journey_baskets/lake
 inputs:
   customs:
     path: ../../out/complete_journey_baskets/baskets.parquet
+    columns: {product: item}
 jobs:
   bundling:
     products:

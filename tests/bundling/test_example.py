@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 import yaml
-from pyspark.sql import functions as F
 
 from markuplake.jobs.bundling import bundling
 
@@ -19,10 +18,9 @@ def test_pasta_and_sauce(spark, tmp_path):
     options = yaml.safe_load(EXAMPLE.with_suffix(".yaml").read_text())["jobs"]["bundling"]
     baskets.to_parquet(tmp_path / "baskets.parquet")
     customs = spark.read.parquet(str(tmp_path / "baskets.parquet"))
-    chosen = customs.withColumn("product", F.substring_index("product", ":", 1))
-    chosen = chosen.where(F.col("product").isin("DRY NOODLES/PASTA", "PASTA SAUCE"))
+    chosen = customs.where(customs["product"].isin("DRY NOODLES/PASTA", "PASTA SAUCE"))
 
-    markups = bundling(customs, **options).markups.toPandas()
+    markups = bundling(customs.withColumn("product", customs["item"]), **options).markups.toPandas()
     (pair,) = bundling(chosen.withColumn("firm_id", chosen["country"])).pairs.collect()
 
     assert pair["n_together"] == pytest.approx(3500, abs=50)

@@ -92,7 +92,7 @@ def _tariffs(source: Source) -> Iterator[Figure]:
         return
     sales = source.table("bundling_groups").select("firm_id", "country", "year", "value")
     rows = sales.join(source.table("bundling_tariffs"), ["country", "year"])
-    rows = rows.withColumn("market", F.explode(F.array("country", F.lit(""))))
+    rows = rows.withColumn("market", F.explode(F.array("country", F.lit(POOLED))))
     means = {
         name: divide(F.sum(F.col(name) * F.col("value")), F.sum(F.col(name) * 0 + F.col("value")))
         for name in _RATES
@@ -103,10 +103,10 @@ def _tariffs(source: Source) -> Iterator[Figure]:
         cells = found.cells[found.cells["market"] == market].dropna(subset=rate)
         return list(zip(cells["year"], cells[rate], strict=True))
 
-    overall = {label: points for name, label in _RATES.items() if (points := series("", name))}
+    overall = {label: points for name, label in _RATES.items() if (points := series(POOLED, name))}
     note = "Means over the countries, weighted by the goods' sales."
     yield Figure("Tariffs", charts.lines(overall, "Year", "Tariff"), note, found.withheld)
-    by_size = found.cells.groupby("market")["sales"].sum().drop("", errors="ignore")
+    by_size = found.cells.groupby("market")["sales"].sum().drop(POOLED, errors="ignore")
     largest = sorted(by_size.astype(float).nlargest(_MOST_COUNTRIES).index)
     for name, label in _RATES.items():
         if label in overall:

@@ -17,6 +17,7 @@ def pricing_to_market(
     customs: DataFrame,
     exchange_rates: DataFrame,
     products: DataFrame | None = None,
+    tariffs: DataFrame | None = None,
     *,
     preset: str = "recommended",
     seed: int = 0,
@@ -35,9 +36,17 @@ def pricing_to_market(
     unit_classes: Mapping[Any, Literal["high", "low"]] = DEFAULT,
     splits: Sequence[str | Sequence[str]] = DEFAULT,
     periods: Sequence[str | int | Sequence[int]] = DEFAULT,
-    cluster: Literal["destination_year", "destination", "firm"] | None = DEFAULT,
+    cluster: Literal["shock", "none", "destination_year", "destination", "firm"] | None = DEFAULT,
     comparisons: bool | None = DEFAULT,
     descriptives: bool = DEFAULT,
+    frequency: Literal["year", "quarter", "month"] = DEFAULT,
+    lags: int = DEFAULT,
+    flow: Literal["export", "import"] = DEFAULT,
+    home_currency: str | None = DEFAULT,
+    tariff_column: str | None = DEFAULT,
+    gross_error_factor: float = DEFAULT,
+    joint_slopes: bool = DEFAULT,
+    separate_redenominations: bool = DEFAULT,
     **unknown: Never,
 ) -> PricingToMarketResult:
     """Estimates how markups move with exchange rates, and the cross-market demand elasticity.
@@ -52,15 +61,21 @@ def pricing_to_market(
 
     and β is the markup elasticity, if marginal cost does not differ by destination. The demand
     elasticity is the slope of quantity on price, demeaned alike, with ë as the instrument (4, 5).
+    The model `pass_through` regresses the change in p between a firm-product-destination's
+    consecutive prices on the change in e, and so keeps the response of marginal cost.
 
     Args:
         customs: Exports, with firm_id, product, country, year, value and quantity. It may have
-            flow, unit, trade_mode, ownership and any column to split by.
-        exchange_rates: With country, year, rate and any controls.
+            month or date, flow, unit, trade_mode, ownership, currency and any column to split by.
+        exchange_rates: With country, year or date, rate and any controls. It may have month, and
+            the destination's currency.
         products: Classes to split by, for each product or six-digit code.
+        tariffs: With country, year and output_tariff, as a fraction. It may have month, and
+            product or industry. It adds the regressor `log_tariff`.
         preset: `recommended`, or `paper`, which leaves out the US and Hong Kong, merges 17
-            eurozone countries, sets `macro_demand_controls` and filters on price changes of 5%.
-            It gives their values to the options that are left at `DEFAULT`.
+            eurozone countries, sets `macro_demand_controls`, filters on price changes of 5%, and
+            has robust errors and no screen, joint slopes or tariffs. It gives their values to the
+            options that are left at `DEFAULT`.
         seed: Changes nothing here, since the estimator draws no random numbers.
         controls: Columns of `exchange_rates` to control for; cpi and real_gdp enter in logs.
         macro_demand_controls: With no `controls`, put whichever of cpi, real_gdp and import_share
@@ -77,23 +92,36 @@ def pricing_to_market(
         general_trade_modes: The values of `trade_mode` that mean general trade.
         price_change_filter: Keep a price only if its log is this far from the last one kept.
         unit_classes: The differentiation of units, beyond or against the built-in ones.
-        splits: Subsamples: period, differentiation, ownership, size, bec, rauch, or any column of
-            `customs` or `products`. An inner list, such as `["period", "size"]`, crosses them.
+        splits: Subsamples: period, differentiation, ownership, size, bec, rauch, country,
+            invoicing, or any column of `customs` or `products`. An inner list, such as
+            `["period", "size"]`, crosses them.
         periods: The ranges of the split `period`, such as `["2000-2005", "2006-2014"]`.
-        cluster: What to cluster the errors by. They are robust by default.
+        cluster: `shock` (the default) allows for persistent shocks to destinations. `none` or None
+            gives robust errors, and the others the usual clustered ones.
         comparisons: Also run the estimators of Table 12; by default, up to 500,000 rows.
-        descriptives: Also give the classification and Tables 1, 3 and 4 (default).
+        descriptives: Also give the classification, Tables 1 to 4 and `identifying_sample`.
+        frequency: The panel's period, `year` by default. Finer rates are averaged in logs.
+        lags: Lags of the rate: the terms `log_rate_lag1` and on, and `log_rate_cumulative`.
+        flow: The records to use, `export` by default.
+        home_currency: The reporting country's currency, for the split `invoicing`, if it does not
+            follow from `home_country` or the data.
+        tariff_column: The column of `tariffs` to use; None uses none.
+        gross_error_factor: Drop a unit value this many times from its neighbours; 0 keeps all.
+        joint_slopes: Take the slopes of a split that cuts across destinations from one regression.
+        separate_redenominations: Treat a destination as two, before and after a change of currency.
         **unknown: Any other keyword is an error, which suggests the nearest option.
 
     Returns:
         The tables `estimates`, `panel` and `sample_flow` and, with `descriptives`,
-        `classification`, `rauch`, `patterns` and `destinations`. In `estimates`, β is model
-        `tpsfe`, term `log_rate`, and the demand elasticity is model `cmde`, term `log_price`.
+        `classification`, `rauch`, `patterns`, `destinations`, `units` and `identifying_sample`.
+        In `estimates`, β is model `tpsfe`, term `log_rate`, and the demand elasticity is model
+        `cmde`, term `log_price`. Models that end in `_difference` compare a split's samples.
         A row's `status` is `ok`, or:
 
         - `not_identified`: no pattern with two destinations repeats, or demeaning leaves nothing
           of the term, as with pegged rates;
         - `weak_instrument`: the first-stage F of `cmde` is below 10;
+        - `unbounded`: too few destinations or periods move the rate to give an interval;
         - `too_few_rows`: no degrees of freedom are left;
         - `too_few_clusters`: there is a single cluster;
         - `not_converged`: the fixed effects of a comparison could not be solved for.
@@ -118,6 +146,7 @@ def pricing_to_market(
         0.19
     """
     options = PricingToMarketOptions.from_arguments(locals())
-    tables = {"customs": customs, "exchange_rates": exchange_rates, "products": products}
-    given = {name: frame for name, frame in tables.items() if frame is not None}
+    tables = {"customs": customs, "exchange_rates": exchange_rates}
+    optional = {"products": products, "tariffs": tariffs}
+    given = tables | {name: frame for name, frame in optional.items() if frame is not None}
     return run(given, options, Context.of(customs.sparkSession, seed))

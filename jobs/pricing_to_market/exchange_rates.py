@@ -1,41 +1,28 @@
-"""Matches the countries and years of customs to exchange rates and controls.
+"""Matches the countries and periods of customs to exchange rates and controls.
 
 They are few, so this runs on the driver, in pandas.
 """
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from ...schemas.countries import country_code, country_number
-from ...schemas.errors import ConfigError, InputError, listing, suggest
-from ...schemas.jobs.pricing_to_market import PricingToMarketOptions
-from ...udfs.pricing_to_market.export_cells import RATE, Markets, Places, Stage
-from ...udfs.shared.grouping import Ints
-from ..shared.frames import number, to_pandas
+from ...schemas.errors import ConfigError, InputError, listing
+from ...schemas.jobs.pricing_to_market import PricingToMarketOptions, rate_terms
+from ...udfs.pricing_to_market.export_cells import RATE, TIME, Markets, Places, Stage
+from ...udfs.shared.grouping import Flags, Ints
+from ..shared.frames import to_pandas
+from .calendar import period_names
+from .currencies import EURO_ENTRY, canonical
+from .rate_series import CONVERSION, IN_LOGS, REGIME, quoted_rates, rate_series
 
-_IN_LOGS = ("cpi", "real_gdp")
-_MACRO = (*_IN_LOGS, "import_share")  # footnote 14
-
+_MACRO = (*IN_LOGS, "import_share")  # footnote 14
 _EUROZONE = "eurozone"
-# Germany comes first, so that its rate stands for the eurozone's where that is not listed.
-_EURO_ENTRY = {
-    **dict.fromkeys(("DE", "FR", "IT", "ES", "NL", "BE", "AT", "FI", "IE", "PT", "LU"), 1999),
-    "GR": 2001,
-    "SI": 2007,
-    "CY": 2008,
-    "MT": 2008,
-    "SK": 2009,
-    "EE": 2011,
-    "LV": 2014,
-    "LT": 2015,
-    "HR": 2023,
-    "BG": 2026,
-}
 
 log = logging.getLogger("markuplake")
 
@@ -51,7 +38,7 @@ class Controls:
     def of(cls, options: PricingToMarketOptions, available: list[str]) -> "Controls":
         macro = [name for name in _MACRO if options.macro_demand_controls and name in available]
         price, demand = (
-            {f"log_{name}" if name in _IN_LOGS else name: name for name in names}
+            {f"log_{name}" if name in IN_LOGS else name: name for name in names}
             for names in (options.controls, options.controls or macro)
         )
         return cls(price, demand)
@@ -59,16 +46,30 @@ class Controls:
 
 @dataclass(frozen=True)
 class Destinations:
-    """The countries and years of all records, usable or not, since that is far quicker to find."""
+    """The countries and periods of all records, usable or not, since that is far quicker to find."""
 
     places: Places
     markets: Markets
     records: int
     """The rows of customs."""
     by_place: pd.DataFrame
-    """Each place's country, year, canonical `code`, `destination` and `stage`."""
+    """Each place's country, period, canonical `code`, `destination` and `stage`."""
     anchors: Mapping[str, str]
     """The country whose rates stand for each union."""
+    redenominations: Sequence[str]
+    """Where and when rates or prices jump as in a change of currency."""
+
+    def with_price_jumps(self, jumps: Flags, separate: bool) -> "Destinations":
+        """With a new regime from each of these markets on."""
+        markets = self.markets
+        when = period_names(markets.time[jumps], markets.per_year)
+        where = [markets.names[code] for code in markets.destination[jumps]]
+        found = pd.Series(where, dtype=object).groupby(np.array(when)).agg(partial(listing, most=3))
+        named = [f"the prices in {names} in {period}" for period, names in found.items()]
+        # Both counts only rise with time, so their sum changes whenever either does.
+        earlier = pd.Series(jumps).groupby(markets.destination).cumsum().to_numpy()
+        markets = replace(markets, regime=(markets.regime + earlier) * separate)
+        return replace(self, markets=markets, redenominations=[*self.redenominations, *named])
 
     def check_coverage(self, exports: Ints, excluded: Sequence[str], may_drop: bool) -> None:
         """Says which destinations lack a rate, given the positive exports to each place."""
@@ -89,11 +90,12 @@ class Destinations:
                 "there. Add their rates under the same country codes, list them in "
                 "exclude_countries, or set missing_rates: drop."
             )
-        if len(gaps := seen[~has_rate].sort_values(["destination", "year"])):
+        if len(gaps := seen[~has_rate].sort_values(["destination", TIME])):
+            when = period_names(gaps[TIME], self.markets.per_year)
             log.warning(
                 "%s rows of customs are dropped for want of an exchange rate: %s",
                 f"{gaps['count'].sum():,}",
-                listing(dict.fromkeys(gaps["destination"] + " " + gaps["year"].astype(str))),
+                listing(dict.fromkeys(gaps["destination"] + " " + when)),
             )
 
     def log_anchors(self, exports: Ints) -> None:
@@ -108,10 +110,11 @@ class Destinations:
 def match_rates(
     customs: DataFrame, rates: DataFrame, controls: Controls, options: PricingToMarketOptions
 ) -> Destinations:
-    numbers = (number(name).alias(name) for name in ("rate", *controls.demand.values()))
-    quoted = to_pandas(rates.select("country", "year", *numbers))
-    counted = to_pandas(customs.groupBy("country", "year").count())
-    seen = counted.dropna().astype({"year": "int64"}).drop(columns="count")
+    """`customs` has the column `TIME`."""
+    quoted = quoted_rates(rates, list(controls.demand.values()), options)
+    counted = to_pandas(customs.groupBy("country", TIME).count())
+    seen = counted.dropna().astype({TIME: "int64"}).drop(columns="count")
+    seen["year"] = seen[TIME] // options.per_year
 
     # The members of a currency union are one destination (footnote 29), with one country's rates.
     unions = _unions(options)
@@ -122,36 +125,49 @@ def match_rates(
         for c, year in zip(seen["code"], seen["year"], strict=True)
     ]
     # In this order, records that are sorted by place are sorted by market too.
-    seen = seen.sort_values(["year", "destination", "country"], ignore_index=True)
+    seen = seen.sort_values([TIME, "destination", "country"], ignore_index=True)
     source = seen["destination"].map(lambda name: anchors.get(name, name))
-    wanted = pd.MultiIndex.from_arrays([source, seen["year"]])
-    found = _series(quoted, controls, options).reindex(wanted).set_axis(seen.index)
+    series, jumps = rate_series(quoted, controls.demand, options)
+
+    def lagged(lag: int) -> pd.DataFrame:
+        wanted = pd.MultiIndex.from_arrays([source, seen[TIME] - lag])
+        return series.reindex(wanted).set_axis(seen.index)
+
+    found, terms = lagged(0), rate_terms(options.lags)
+    for lag, term in enumerate(terms[1:], start=1):
+        # The sum of the regimes is steady only while all lags lie on one side of a jump.
+        earlier = lagged(lag)
+        found[term], found[REGIME] = earlier[RATE], found[REGIME] + earlier[REGIME].fillna(0)
 
     excluded = list(map(canonical, options.exclude_countries))
     included = ~seen["code"].isin(excluded) & ~seen["destination"].isin(excluded)
-    has_rate = included & found[[RATE, "to_exporter_currency"]].notna().all(axis=1)
-    complete = has_rate & found.notna().all(axis=1)
-    seen["stage"] = Stage.POSITIVE.value + included.astype(int) + has_rate + complete
+    has_rate = included & found[[RATE, CONVERSION]].notna().all(axis=1)
+    has_lags = has_rate & found[terms].notna().all(axis=1)
+    complete = has_lags & found.notna().all(axis=1)
+    seen["stage"] = Stage.POSITIVE.value + included.astype(int) + has_rate + has_lags + complete
 
     market = np.full(len(seen), -1)
-    markets, market[complete] = _markets(seen[complete], found[complete], [RATE, *controls.demand])
+    names = [*terms, *controls.demand]
+    markets, market[complete] = _markets(seen[complete], found[complete], names, options.per_year)
     country, countries = pd.factorize(seen["country"])
-    year, stage = (seen[name].to_numpy(np.int64) for name in ("year", "stage"))
-    places = Places(list(countries), country, year, stage, market)
-    return Destinations(places, markets, int(counted["count"].sum()), seen, anchors)
+    time, year, stage = (seen[name].to_numpy(np.int64) for name in (TIME, "year", "stage"))
+    places = Places(list(countries), country, time, year, stage, market)
 
-
-def canonical(country: str) -> str:
-    """ISO 2, except for a number: ingest leaves those only where they are a publisher's own."""
-    return country if country_number(country) else country_code(country)
+    bases = map(canonical, filter(None, (options.home_country, options.value_currency)))
+    jumps = jumps[jumps["country"].isin([*source[complete], *bases])]
+    jumps = jumps[jumps[TIME].between(seen[TIME].min() - options.lags, seen[TIME].max())]
+    when = period_names(jumps[TIME], options.per_year)
+    named = [f"the rate of {c} in {t}" for c, t in zip(jumps["country"], when, strict=True)]
+    records = int(counted["count"].sum())
+    return Destinations(places, markets, records, seen, anchors, list(dict.fromkeys(named)))
 
 
 def _unions(options: PricingToMarketOptions) -> dict[str, tuple[str, int]]:
     """Each merged country's union, and the year from which it is merged."""
     euro = {
         "separate": {},
-        "by_entry_year": _EURO_ENTRY,
-        "fixed_17": {country: 1999 for country, year in _EURO_ENTRY.items() if year <= 2011},
+        "by_entry_year": EURO_ENTRY,
+        "fixed_17": {country: 1999 for country, year in EURO_ENTRY.items() if year <= 2011},
     }[options.eurozone]
     merged = {country: (_EUROZONE, year) for country, year in euro.items()}
     for union, members in options.currency_unions.items():
@@ -165,7 +181,7 @@ def _unions(options: PricingToMarketOptions) -> dict[str, tuple[str, int]]:
 
 def _anchors(rates: pd.DataFrame, unions: Mapping[str, tuple[str, int]]) -> dict[str, str]:
     """The country whose rows stand for each union: the union itself, or its first member."""
-    listed = set(rates["country"][rates["rate"] > 0].map(canonical))
+    listed = set(rates["country"][rates["rate"] > 0])
     found: dict[str, str] = {}
     for member, (union, _) in unions.items():
         for candidate in (canonical(union), member):
@@ -174,61 +190,22 @@ def _anchors(rates: pd.DataFrame, unions: Mapping[str, tuple[str, int]]) -> dict
     return found
 
 
-def _series(
-    rates: pd.DataFrame, controls: Controls, options: PricingToMarketOptions
-) -> pd.DataFrame:
-    """By country and year: the log rate, the controls and `to_exporter_currency`, or NaN."""
-    rates = rates.dropna(subset=["country", "year"])
-    rates = rates.assign(country=rates["country"].map(canonical)).drop_duplicates()
-    rates = rates.astype({"year": "int64"}).set_index(["country", "year"]).astype("float64")
-    if rates.index.has_duplicates:
-        country, year = rates.index[rates.index.duplicated()][0]
-        raise InputError(
-            f"exchange_rates has different rows for {country} in {year}. Keep one row for each "
-            "country and year, averaging monthly rates first."
-        )
-
-    def log_of(name: str) -> pd.Series:
-        return np.log(rates[name].where(rates[name] > 0))
-
-    # The paper's e is the log of the exporter's currency per unit of the destination's.
-    log_rate = log_of("rate") * (1 if options.rate_direction == "exporter_per_destination" else -1)
-    if options.home_country:
-        log_rate -= _rate_of(log_rate, options.home_country, "home_country")
-    table = pd.DataFrame({RATE: log_rate, "to_exporter_currency": 1.0})
-    if options.value_currency:
-        table["to_exporter_currency"] = np.exp(
-            _rate_of(log_rate, options.value_currency, "value_currency")
-        )
-    for term, name in controls.demand.items():
-        table[term] = log_of(name) if name in _IN_LOGS else rates[name]
-    return table
-
-
-def _rate_of(log_rate: pd.Series, country: str, option: str) -> np.ndarray:
-    """One country's log rate, in the year of each row."""
-    listed = log_rate.dropna().index.unique("country")
-    if canonical(country) not in listed:
-        raise InputError(
-            f"{option} is {country}, but exchange_rates has no rate for that country. Add its "
-            f"rows, or name a country that it lists. {suggest(country, listed)}"
-        )
-    own = log_rate.loc[canonical(country)]
-    return own.reindex(log_rate.index.get_level_values("year")).to_numpy()
-
-
-def _markets(seen: pd.DataFrame, found: pd.DataFrame, names: list[str]) -> tuple[Markets, Ints]:
-    """The distinct destinations and years of these places, and which of them each place is."""
+def _markets(
+    seen: pd.DataFrame, found: pd.DataFrame, names: list[str], per_year: int
+) -> tuple[Markets, Ints]:
+    """The distinct destinations and periods of these places, and which of them each place is."""
     destination, countries = pd.factorize(seen["destination"], sort=True)
-    year = seen["year"].to_numpy(np.int64)
-    key = year * len(countries) + destination
+    time = seen[TIME].to_numpy(np.int64)
+    key = time * len(countries) + destination
     _, first, market = np.unique(key, return_index=True, return_inverse=True)
     markets = Markets(
         list(countries),
         destination[first],
-        year[first],
-        found["to_exporter_currency"].to_numpy(float)[first],
+        time[first],
+        found[CONVERSION].to_numpy(float)[first],
         names,
         np.ascontiguousarray(found[names].to_numpy(float)[first].T),
+        np.unique(found[REGIME].to_numpy(float)[first], return_inverse=True)[1],
+        per_year,
     )
     return markets, market

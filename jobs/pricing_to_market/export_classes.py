@@ -12,10 +12,11 @@ from ...schemas.jobs.pricing_to_market import (
     VARIETY,
     PricingToMarketOptions,
 )
-from ...udfs.pricing_to_market.export_cells import Stage
+from ...udfs.pricing_to_market.export_cells import TARIFF, TIME, Stage
 from ...udfs.shared.sample_flow import PASSED
 from ..shared.frames import SPACE, col, null_if, text
 
+TARIFF_OF_RECORD = "_tariff"
 _DERIVED = ("period", "size", *PANEL_DIMENSIONS)  # the splits that need no column of their own
 
 _COUNT_WORDS = "台座辆艘架套个只头张件支枝根条把块卷副片组份幅双对棵株盘筒盆具册本枚部"
@@ -66,7 +67,7 @@ def classify(
     names = [name for name in (*CLASSES, *own) if name != "size"]
     if products is not None:
         wanted = [n for n in names if n in products.columns and n not in records.columns]
-        records = _with_product_columns(records, products, wanted) if wanted else records
+        records = with_product_columns(records, products, wanted) if wanted else records
     _require_dimensions(records, products, options)
 
     given = set(records.columns)
@@ -88,8 +89,10 @@ def classify(
         modes = [mode.strip().lower() for mode in options.general_trade_modes]
         general = F.lower(F.trim("trade_mode")).isin(modes)
         columns["general_trade"] = F.coalesce(general, F.lit(False))
+    facts = ["country", TIME, "value", "quantity"]
+    tariff = [F.col(TARIFF_OF_RECORD).alias(TARIFF)] if TARIFF_OF_RECORD in given else []
     exports = records.select(
-        *(passed.alias(PASSED), "firm_id", "product", "country", "year", "value", "quantity"),
+        *(passed.alias(PASSED), "firm_id", "product", "year", *facts, *tariff),
         *(value.alias(name) for name, value in columns.items()),
     )
     if "size" in options.dimensions:
@@ -99,7 +102,7 @@ def classify(
     labels = {n: f"_label{i}" for i, n in enumerate((*CLASSES, *own)) if n in exports.columns}
     keys = [name for name in VARIETY if name in exports.columns]
     renamed = (col(name).alias(plain) for name, plain in labels.items())
-    return exports.select(PASSED, *keys, "country", "year", "value", "quantity", *renamed), labels
+    return exports.select(PASSED, *keys, *facts, *[TARIFF] * len(tariff), *renamed), labels
 
 
 def hs6(product: Column) -> Column:
@@ -124,7 +127,7 @@ def _look_up(column: str, table: Mapping[str, str]) -> Column:
     return F.expr(f"CASE {' '.join(cases)} END")
 
 
-def _with_product_columns(exports: DataFrame, products: DataFrame, names: list[str]) -> DataFrame:
+def with_product_columns(exports: DataFrame, products: DataFrame, names: list[str]) -> DataFrame:
     """Joins a product's own row or, failing that, the row of its six-digit code."""
     rows = products.select("product", F.struct(*map(col, names)).alias("row")).distinct()
     if repeated := rows.groupBy("product").count().where("count > 1").take(1):

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from pyspark.sql import Column, DataFrame, Window, WindowSpec
+import pandas as pd
+from pyspark.sql import Column, DataFrame, SparkSession, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from ...schemas.estimates import POOLED, Estimate
@@ -13,15 +14,20 @@ from ...schemas.jobs.pricing_to_market import (
     CLASSIFICATION,
     COMPARISONS_UP_TO_ROWS,
     DESTINATIONS,
+    IDENTIFYING_SAMPLE,
     JOB,
     PATTERNS,
     RAUCH,
+    SHOCK,
+    UNITS,
     VARIETY,
     PricingToMarketOptions,
 )
+from ...schemas.statuses import TOO_FEW_CLUSTERS
 from ...schemas.table import quote
-from ...udfs.pricing_to_market.export_cells import PRICE, RATE
+from ...udfs.pricing_to_market.export_cells import PRICE
 from ...udfs.pricing_to_market.export_counts import PRODUCTS_DDL
+from ...udfs.pricing_to_market.second_pass import MEASURES, PARTS
 from ...udfs.shared.blocks import add_up
 from ...udfs.stats.regression import Regression
 from ..shared.blocks import Blocks
@@ -33,16 +39,22 @@ from .export_classes import hs6
 # In the paper's notation f is the firm, i the product, d the destination and t the year.
 _IN_LEVELS = {
     "ols": "",
-    "d+t": "| country + year",
-    "fid+t": "| _variety^country + year",
-    "fit+d": "| _variety^year + country",
+    "d+t": "| country + _time",
+    "fid+t": "| _variety^country + _time",
+    "fit+d": "| _variety^_time + country",
 }
-_IN_DIFFERENCES = {"s_difference": "", "s_difference+t": "| year"}
-_CLUSTERS = {"destination_year": "country^year", "destination": "country", "firm": "firm_id"}
+_IN_DIFFERENCES = {"s_difference": "", "s_difference+t": "| _time"}
+_CLUSTERS = {
+    SHOCK: "country",
+    "destination": "country",
+    "destination_year": "country^year",
+    "firm": "firm_id",
+}
 
 # Each table, the number of its keys within which shares add to one, and what they are shares of.
 _SHARES = [
     (RAUCH, 0, {"obs_share": "n_obs", "value_share": "value"}),
+    (UNITS, 0, {"obs_share": "n_obs", "value_share": "value"}),
     (PATTERNS, 1, {"share": "firm_products"}),
     (DESTINATIONS, 1, {"firm_share": "n_firms", "value_share": "value", "obs_share": "n_obs"}),
 ]
@@ -52,7 +64,7 @@ log = logging.getLogger("markuplake")
 
 def other_estimators(
     panel: DataFrame,
-    controls: Sequence[str],
+    terms: Sequence[str],
     options: PricingToMarketOptions,
     size: int,
     context: Context,
@@ -64,17 +76,21 @@ def other_estimators(
     if not (small if options.comparisons is None else options.comparisons):
         return []
     context.progress("Running the comparison estimators")
-    terms = [RATE, *controls]
-    levels = panel.withColumn("_variety", F.xxhash64(*VARIETY))
-    # An s-difference spans the years since the price was last seen, so this lag is by row.
-    spell = Window.partitionBy("_variety", "country").orderBy("year")
+    time = 12 * F.col("year") + F.col("first_month")
+    levels = panel.withColumns({"_variety": F.xxhash64(*VARIETY), "_time": time})
+    # An s-difference spans the periods since the price was last seen, so this lag is by row.
+    spell = Window.partitionBy("_variety", "country").orderBy("_time")
     changes = levels.withColumns({n: col(n) - F.lag(col(n)).over(spell) for n in (PRICE, *terms)})
     samples = F.array(F.lit(POOLED), *sample_columns(options))
-    cluster = [_CLUSTERS[options.cluster]] if options.cluster else []
+    cluster = [_CLUSTERS[options.clustering]] if options.clustering else []
 
     def fit(model: str, frame: DataFrame, effects: str) -> list[Estimate]:
         formula = f"{PRICE} ~ {' + '.join(map(quote, terms))} {effects}"
         fits = regress(frame, Regression.parse(formula, cluster=cluster), context, samples)
+        alone = [name for name, result in fits.items() if TOO_FEW_CLUSTERS in result.statuses]
+        if alone and options.cluster == SHOCK:  # a sample of one destination has only its periods
+            by_time = regress(frame, Regression.parse(formula, cluster=["_time"]), context, samples)
+            fits |= {name: by_time[name] for name in alone}
         return [row for sample, result in fits.items() for row in result.estimates(model, sample)]
 
     # On a small panel each regression is a few short jobs, mostly waiting.
@@ -103,7 +119,7 @@ def sample_columns(options: PricingToMarketOptions) -> list[Column]:
 
 
 def descriptive_tables(products: Blocks, firm_sums: Mapping[Any, Any]) -> dict[str, DataFrame]:
-    """The classification and Tables 1, 3 and 4, by their names in the result.
+    """The classification and Tables 1 to 4, by their names in the result.
 
     As in the paper, they cover all exports, before exclusions, currency unions and the filter.
     """
@@ -121,6 +137,21 @@ def descriptive_tables(products: Blocks, firm_sums: Mapping[Any, Any]) -> dict[s
         )
         tables[name] = from_rows(classes.sparkSession, table, rows)
     return tables
+
+
+def identifying_sample(spark: SparkSession, totals: Mapping[Any, Any]) -> DataFrame:
+    """The check of section 5 that the rows that identify are like the rest."""
+    sums = pd.DataFrame([totals[part] for part in PARTS], columns=MEASURES)
+    shares = sums / sums.iloc[0]
+    rows = sums.assign(
+        sample=PARTS,
+        obs_share=shares["n_obs"],
+        firm_share=shares["n_firms"],
+        value_share=shares["value"],
+        mean_firm_value=sums["firm_value"] / sums["n_firms"],
+        mean_destinations=sums["n_obs"] / sums["variety_periods"],
+    )
+    return from_rows(spark, IDENTIFYING_SAMPLE, rows.to_dict("records"))
 
 
 def _classification(classes: DataFrame) -> DataFrame:

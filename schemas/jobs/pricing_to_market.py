@@ -21,6 +21,15 @@ PANEL_DIMENSIONS = ("product", "country", "general_trade", "unit")
 """Columns of the panel that it always has, and that can split it."""
 COMPARISONS_UP_TO_ROWS = 500_000
 """Up to this size the shared regression fits a sample inside one task, which is quick."""
+PERIODS_A_YEAR = {"year": 1, "quarter": 4, "month": 12}
+SHOCK = "shock"
+CUMULATIVE = "log_rate_cumulative"
+DIFFERENCE = "_difference"
+"""Ends the model of a row that subtracts one sample's estimate from another's."""
+
+
+def rate_terms(lags: int) -> list[str]:
+    return ["log_rate", *(f"log_rate_lag{lag}" for lag in range(1, lags + 1))]
 
 
 def _as_list(value: object) -> object:
@@ -46,6 +55,10 @@ class PricingToMarketOptions(JobOptions):
         "eurozone": "fixed_17",
         "price_change_filter": 0.05,
         "macro_demand_controls": True,
+        "cluster": "none",
+        "gross_error_factor": 0,
+        "joint_slopes": False,
+        "tariff_column": None,
     }
 
     controls: list[str] = Field(
@@ -101,14 +114,17 @@ class PricingToMarketOptions(JobOptions):
     )
     splits: list[Split] = Field(
         [],
-        description="Subsamples: period, differentiation, ownership, size, bec, rauch, or any "
-        "column of `customs` or `products`. A list, such as `[period, size]`, crosses them",
+        description="Subsamples: period, differentiation, ownership, size, bec, rauch, country, "
+        "invoicing, or any column of `customs` or `products`. A list, such as `[period, size]`, "
+        "crosses them",
     )
     periods: list[YearRange] = Field(
         [], description="The ranges of the split `period`, such as `[2000-2005, 2006-2014]`"
     )
-    cluster: Literal["destination_year", "destination", "firm"] | None = Field(
-        None, description="Cluster the errors; robust errors if unset"
+    cluster: Literal["shock", "none", "destination_year", "destination", "firm"] | None = Field(
+        "shock",
+        description="`shock` allows for shocks that a destination's rows share and that persist. "
+        "`none` or null gives robust errors, and the others the usual clustered ones",
     )
     comparisons: bool | None = Field(
         None,
@@ -116,8 +132,53 @@ class PricingToMarketOptions(JobOptions):
         f"panels of up to {COMPARISONS_UP_TO_ROWS:,} rows",
     )
     descriptives: bool = Field(
-        True, description="Also write the classification and the paper's Tables 1, 3 and 4"
+        True,
+        description="Also write the classification, the paper's Tables 1 to 4, and the "
+        "comparison of the identifying sample with the panel",
     )
+    frequency: Literal["year", "quarter", "month"] = Field(
+        "year", description="The panel's period. Rates that are finer are averaged in logs"
+    )
+    lags: int = Field(
+        0, ge=0, le=60, description="Lags of the rate to add, in periods of `frequency`"
+    )
+    flow: Literal["export", "import"] = Field("export", description="The records to use")
+    home_currency: str | None = Field(
+        None,
+        min_length=1,
+        description="For the split `invoicing`, the reporting country's currency, such as GBP. If "
+        "unset, it follows from `home_country` or else from the rates and invoices",
+    )
+    tariff_column: str | None = Field(
+        "output_tariff",
+        description="The column of `tariffs` behind the regressor `log_tariff`, which is added "
+        "where that table has rates for the destinations; null leaves it out",
+    )
+    gross_error_factor: float = Field(
+        5.0,
+        ge=0,
+        description="Drop a unit value that is this many times above or below the firm-product's "
+        "nearest ones in the destination, or further where prices are noisy; 0 keeps all",
+    )
+    joint_slopes: bool = Field(
+        True,
+        description="Where a split cuts across a pattern's destinations, as `country` does, take "
+        "its slopes from one regression. If false, each sample has only its own rows",
+    )
+    separate_redenominations: bool = Field(
+        True,
+        description="Treat a destination as two, before and after its rate or all of its prices "
+        "jump as in a change of currency",
+    )
+
+    @property
+    def per_year(self) -> int:
+        return PERIODS_A_YEAR[self.frequency]
+
+    @property
+    def clustering(self) -> str | None:
+        """`cluster`, with None for robust errors."""
+        return None if self.cluster == "none" else self.cluster
 
     @property
     def all_splits(self) -> list[tuple[str, ...]]:
@@ -139,11 +200,16 @@ class PricingToMarketOptions(JobOptions):
         years = [year for start, end in sorted(self.periods) for year in (start, end + 0.5)]
         if any(earlier >= later for earlier, later in pairwise(years)):
             raise ValueError("periods should each run forwards, and should not overlap")
+        if 0 < self.gross_error_factor <= 1:
+            raise ValueError("gross_error_factor should be above 1, or 0 to keep every unit value")
+        if self.home_currency and "invoicing" not in self.dimensions:
+            raise ValueError("home_currency is used only by the split invoicing. Add it to splits")
         for name in self.dimensions:
             if name in PANEL.names and name not in (*PANEL_DIMENSIONS, *CLASSES):
                 raise ValueError(f"splits names {name}, which cannot define a subsample")
         for name in self.controls:
-            if name in (*PANEL.names, *self.dimensions, "rate") or self.controls.count(name) > 1:
+            taken = (*PANEL.names, *self.dimensions, *rate_terms(self.lags), "rate")
+            if name in taken or self.controls.count(name) > 1:
                 raise ValueError(f"controls names {name}, which is in use. Remove or rename it")
         return self
 
@@ -167,7 +233,7 @@ def with_demeanings(name: str, comment: str = "") -> tuple[Column, ...]:
 ESTIMATES = estimates_table(JOB, "Elasticities of markups to exchange rates, and of demand")
 PANEL = Table(
     f"{JOB}_panel",
-    "The estimation sample: exports by firm, product, destination and year",
+    "The estimation sample: trade by firm, product, destination and year, quarter or month",
     (
         Column("firm_id", "string", "The exporter"),
         Column("product", "string", "The product code"),
@@ -184,7 +250,9 @@ PANEL = Table(
         ),
         Column("pattern", "string", "The firm-product's destinations in the year, as in DE-FR-IT"),
         Column("n_destinations", "int", "Destinations in the pattern"),
-        Column("n_years", "int", "Years in which the firm-product has this pattern"),
+        Column(
+            "n_years", "int", "Years, or other periods, in which the firm-product has this pattern"
+        ),
         Column("identifying", "boolean", "Whether the pattern has two destinations and two years"),
         Column("destination_share", "double", "Share of the value of the year's pattern"),
         Column("weight", "double", "The firm-product's value over all destinations and years"),
@@ -193,9 +261,10 @@ PANEL = Table(
         Column("bec", "string", "End use by the Broad Economic Categories"),
         Column("ownership", "string", "state, foreign_invested, private, other, or as given"),
         Column("size", "string", "small, medium or large; null unless a split uses it"),
+        Column("first_month", "int", "The month in which the period starts; 1 in a yearly panel"),
     ),
-    keys=(*VARIETY, "country", "year"),
-    extra_columns="A control, with its two demeanings, or a column that a split uses",
+    keys=(*VARIETY, "country", "year", "first_month"),
+    extra_columns="A lag, control or tariff, with its two demeanings, or a column that a split uses",
 )
 CLASSIFICATION = Table(
     f"{JOB}_classification",
@@ -257,15 +326,46 @@ DESTINATIONS = Table(
     ),
     keys=("year", "destinations"),
 )
+UNITS = Table(
+    f"{JOB}_units",
+    "Exports by unit of quantity, over all years (the paper's Table 2)",
+    (
+        Column("unit", "string", "The unit, or measure word; null if not given"),
+        _DIFFERENTIATION,
+        Column("n_firms", "bigint", "Exporters"),
+        _OBSERVATIONS,
+        Column("obs_share", "double", "Share of firm-product-country-years"),
+        _VALUE,
+        _VALUE_SHARE,
+    ),
+    keys=("unit", "differentiation"),
+)
+IDENTIFYING_SAMPLE = Table(
+    f"{JOB}_identifying_sample",
+    "How the rows that identify TPSFE compare with the whole panel",
+    (
+        Column("sample", "string", "all, or identifying"),
+        Column("n_obs", "bigint", "Rows of the panel"),
+        Column("obs_share", "double", "Share of all rows"),
+        Column("n_firms", "bigint", "Firms with such rows"),
+        Column("firm_share", "double", "Share of all firms"),
+        Column("value", "double", "Value, in the exporter's currency"),
+        _VALUE_SHARE,
+        Column("mean_firm_value", "double", "Those firms' mean size: their value in the panel"),
+        Column("mean_destinations", "double", "Mean destinations of a firm-product in a period"),
+    ),
+    keys=("sample",),
+)
 
 
 def _reads(options: PricingToMarketOptions) -> Reads:
     ownership = ["ownership"] if "ownership" in options.dimensions else []
+    flow = ["flow"] if options.flow == "import" else []
     required = {
-        "customs": ["value", "quantity", *ownership],
+        "customs": ["value", "quantity", *ownership, *flow],
         "exchange_rates": ["rate", *options.controls],
     }
-    return Reads(required, optional=["products"])
+    return Reads(required, optional=["products", "tariffs"])
 
 
 SPEC = JobSpec(
@@ -273,6 +373,21 @@ SPEC = JobSpec(
     summary="Markup elasticities to exchange rates",
     options=PricingToMarketOptions,
     reads=_reads,
-    tables=(ESTIMATES, PANEL, CLASSIFICATION, RAUCH, PATTERNS, DESTINATIONS),
-    headline={"tpsfe": ["log_rate"], "cmde": ["log_price"], "naive": ["log_price"]},
+    tables=(
+        ESTIMATES,
+        PANEL,
+        CLASSIFICATION,
+        RAUCH,
+        PATTERNS,
+        DESTINATIONS,
+        UNITS,
+        IDENTIFYING_SAMPLE,
+    ),
+    headline={
+        "tpsfe": ["log_rate", CUMULATIVE, "log_tariff"],
+        f"tpsfe{DIFFERENCE}": ["log_rate", CUMULATIVE],
+        "pass_through": ["log_rate", CUMULATIVE, "log_tariff"],
+        "cmde": ["log_price"],
+        "naive": ["log_price"],
+    },
 )

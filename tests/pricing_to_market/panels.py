@@ -1,15 +1,19 @@
 """Random export panels, and the estimator written out the slow way to compare with."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from markuplake.udfs.pricing_to_market.export_cells import Markets, Places, Stage
-from markuplake.udfs.pricing_to_market.first_pass import CELLS, COUNTS, FirstPass
-from markuplake.udfs.pricing_to_market.tpsfe import Equations, Samples, with_residuals
+from markuplake.udfs.pricing_to_market import estimates
+from markuplake.udfs.pricing_to_market.equations import Equations
+from markuplake.udfs.pricing_to_market.export_cells import TIME, Markets, Places, Stage
+from markuplake.udfs.pricing_to_market.first_pass import CELLS, CENSUS, CHANGES, FirstPass
+from markuplake.udfs.pricing_to_market.samples import Samples
+from markuplake.udfs.pricing_to_market.second_pass import SecondPass, slopes_in, without_errors
 from markuplake.udfs.shared.blocks import add_up
 from markuplake.udfs.shared.sample_flow import PASSED
-from markuplake.udfs.stats.regression import stream
 
 COUNTRIES = ["BR", "DE", "FR", "JP"]
 
@@ -52,37 +56,51 @@ def with_effects(customs, rates):
     )
 
 
-def kernel_estimates(customs, rates, controls=(), split=None, cluster=None, blocks=1):
-    """The estimates by (model, sample, term), from the kernels with no Spark."""
+def kernel_estimates(
+    customs, rates, controls=(), split=None, cluster="shock", blocks=1, joint=True, factor=5
+):
+    """The yearly estimates by (model, sample, term), from the kernels with no Spark."""
     rates = rates.sort_values(["year", "country"])
     country, names = pd.factorize(rates["country"], sort=True)
     year, count = rates["year"].to_numpy(), len(rates)
     series = ["log_rate", *controls]
     values = np.log(rates[[name.removeprefix("log_") for name in series]].to_numpy().T)
-    markets = Markets(list(names), country, year, np.ones(count), series, values)
-    places = Places(
-        list(names), country, year, np.full(count, Stage.HAS_CONTROLS), np.arange(count)
-    )
-    samples = Samples(markets, [[split]] if split else [], cluster=cluster)
-    first_pass = FirstPass(places, samples, {split: split} if split else {}, 0.0, describe=False)
+    markets = Markets(list(names), country, year, np.ones(count), series, values, 0 * year)
+    stage = np.full(count, Stage.HAS_CONTROLS)
+    places = Places(list(names), country, year, year, stage, np.arange(count))
+    samples = Samples(markets, [[split]] if split else [])
+    labels = {split: split} if split not in (None, "country") else {}
+    first_pass = FirstPass(places, samples, labels, 0.0, describe=False)
 
+    records = customs.assign(**{PASSED: Stage.POSITIVE.value, TIME: customs["year"]})
     variety = customs.groupby(["firm_id", "product"]).ngroup()
-    built = [
-        first_pass.run(pa.table(rows.assign(**{PASSED: Stage.POSITIVE.value})))
-        for _, rows in customs.groupby(variety % blocks)
-    ]
-    sums = add_up(pair for block in built for pair in block.sums if pair[0] != COUNTS)
-    equations = Equations(markets.variables, tuple(controls), tuple(controls), cluster, sums)
-    solved = equations.solve()
-    solutions = with_residuals(solved)
-    withins = (pair for block in built for pair in samples.withins(block.parts[CELLS]))
-    if cluster:
-        (scores,) = stream.partial_cluster_scores(withins, solutions)
-        totals = add_up(stream.cluster_meats(scores.rows))
+    built = [first_pass.run(pa.table(rows)) for _, rows in records.groupby(variety % blocks)]
+    cells, sums = [b.parts[CELLS] for b in built], add_up(pair for b in built for pair in b.sums)
+    samples, _ = samples.with_slopes(sums[CENSUS], joint)
+    equations = Equations(samples, tuple(controls), tuple(controls), cluster)
+    second_pass = SecondPass(equations, sums[CHANGES].screen(markets, factor))
+
+    def solve(kernel):
+        sent = [keyed for block in cells for keyed in kernel.sums(block)]
+        packed = pa.concat_tables(keyed.rows for keyed in sent if keyed.name == "regressions")
+        return slopes_in(dict(kernel.solve({"regressions": packed})))
+
+    slopes = solve(second_pass)
+    if again := without_errors(slopes):
+        slopes += solve(replace(second_pass, again=again))
+    wanted = estimates.reported(slopes)
+    if cluster == "shock":
+        errors = estimates.shock_errors(wanted)
     else:
-        totals = add_up(stream.row_meats(withins, solutions))
-    meats = {list(solutions)[sample]: [meat] for (sample, _), meat in totals.items()}
-    return {(e.model, e.sample, e.term): e for e in equations.estimates(solved, meats)}
+        sandwich = estimates.Sandwich.of(wanted, markets, cluster)
+        rows = (pair for block in cells for pair in second_pass.rows(block))
+        totals = (
+            estimates.clustered(*(keyed.rows for keyed in sandwich.by_cluster(rows)))
+            if cluster
+            else sandwich.robust(rows)
+        )
+        errors = sandwich.errors(wanted, add_up(totals))
+    return {(e.model, e.sample, e.term): e for e in estimates.estimate_rows(wanted, errors, 1)}
 
 
 def by_key(estimates):

@@ -1,13 +1,16 @@
-"""From export records to cells: a variety's sales to one destination in one year.
+"""From export records to cells: a variety's sales to one destination in one period.
 
-A *place* is a country and year as customs writes them. A *market* is a destination and year, where
-the members of a currency union are one destination. There are a few thousand of each, which every
-task is sent whole, so that no row is joined to its exchange rate.
+A *place* is a country and period as customs writes them. A *market* is a destination and period,
+where the members of a currency union are one destination. There are a few thousand of each, which
+every task is sent whole, so that no row is joined to its exchange rate.
+
+A period is a year, quarter or month, numbered from the start of year 0.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,9 +21,11 @@ from ...schemas.errors import InputError
 from ...schemas.jobs.pricing_to_market import VARIETY
 from ..shared.grouping import Codes, Flags, Floats, Ints, Runs, combine, encode, hashes, order_by
 
-PRICE, QUANTITY, RATE = "log_price", "log_quantity", "log_rate"
+PRICE, QUANTITY, RATE, TARIFF = "log_price", "log_quantity", "log_rate", "log_tariff"
+TIME = "_time"
+"""The column that numbers the periods."""
 
-_SLICE_ROWS = 50_000  # few enough for a kernel's temporary arrays to stay in the processor's cache
+SLICE_ROWS = 50_000  # few enough for a kernel's temporary arrays to stay in the processor's cache
 _ROUNDING = 1e-12  # so that a change of exactly the threshold is kept, however its logs round
 
 Coded = tuple[Codes, pa.Array]
@@ -36,50 +41,68 @@ class Stage(IntEnum):
     POSITIVE = 3
     NOT_EXCLUDED = 4
     HAS_RATE = 5
-    HAS_CONTROLS = 6
-    PRICE_CHANGED = 7
-    IDENTIFYING = 8
+    HAS_LAGS = 6
+    HAS_CONTROLS = 7
+    HAS_TARIFF = 8
+    PRICE_CHANGED = 9
 
 
 @dataclass(frozen=True)
 class Markets:
-    """The series of each market. Markets are in order of year, then of name."""
+    """The series of each market. Markets are in order of period, then of name."""
 
     names: Sequence[str]
     """The destinations' names, in order."""
     destination: Ints
-    year: Ints
+    time: Ints
     to_exporter_currency: Floats
     series: Sequence[str]
-    """The log rate, then the controls."""
+    """The log rate, its lags, then the controls."""
     values: Floats
     """One row for each series."""
+    regime: Ints
+    """Changes within a destination when its rates or prices are redenominated."""
+    per_year: int = 1
+    has_tariffs: bool = False
+
+    def __len__(self) -> int:
+        return len(self.time)
 
     @property
     def variables(self) -> list[str]:
-        return [PRICE, QUANTITY, *self.series]
+        return [PRICE, QUANTITY, *self.series, *([TARIFF] if self.has_tariffs else [])]
+
+    @property
+    def year(self) -> Ints:
+        return self.time // self.per_year
+
+    @cached_property
+    def member(self) -> Ints:
+        """What patterns are sets of: destinations, but another one after a redenomination."""
+        return np.unique(combine(self.destination, self.regime), return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
 class Places:
-    """Each place, in order of year and then of market."""
+    """Each place, in order of period and then of market."""
 
     countries: Sequence[str]
     country: Ints
+    time: Ints
     year: Ints
     stage: Ints
     """The `Stage` that a positive export to the place reaches, at most `HAS_CONTROLS`."""
     market: Ints
     """-1 unless it reaches that."""
 
-    def find(self, country: pa.ChunkedArray, year: pa.ChunkedArray) -> Ints:
+    def find(self, country: pa.ChunkedArray, time: pa.ChunkedArray) -> Ints:
         """Each row's place, from a grid with a spare row and column for what was not seen."""
-        years, column = np.unique(self.year, return_inverse=True)
-        grid = np.full((len(self.countries) + 1, len(years) + 1), -1)
+        times, column = np.unique(self.time, return_inverse=True)
+        grid = np.full((len(self.countries) + 1, len(times) + 1), -1)
         grid[self.country, column] = np.arange(len(column))
         row, column = (
             pc.index_in(given, pa.array(known, given.type)).fill_null(len(known)).to_numpy()
-            for given, known in ((country, self.countries), (year, years))
+            for given, known in ((country, self.countries), (time, times))
         )
         found = grid.take(row * np.int64(grid.shape[1]) + column)
         if found.min(initial=0) < 0:
@@ -103,13 +126,15 @@ class Records:
     value: Floats
     quantity: Floats
     labels: Mapping[str, Coded]
+    tariff: Floats | None
+    """The log of one plus the rate, or NaN."""
 
     @classmethod
     def of(cls, rows: pa.Table, places: Places, labels: Mapping[str, str]) -> "Records":
         """`labels` gives the column of `rows` that holds each label."""
         keys = {name: encode(rows[name]) for name in VARIETY if name in rows.column_names}
         variety = combine(*(codes for codes, _ in keys.values()))
-        place = places.find(rows["country"], rows["year"])
+        place = places.find(rows["country"], rows[TIME])
         order = order_by(variety, place)
         varieties = Runs(variety.take(order))
         heads = order[varieties.starts]
@@ -122,7 +147,14 @@ class Records:
             rows["value"].to_numpy().take(order),
             rows["quantity"].to_numpy().take(order),
             {name: (codes.take(order), names) for name, (codes, names) in coded.items()},
+            rows[TARIFF].to_numpy().take(order) if TARIFF in rows.column_names else None,
         )
+
+    def stages(self, places: Places) -> Ints:
+        """The `Stage` of each record, at most `HAS_TARIFF`."""
+        stage = places.stage.take(self.place)
+        has_tariff = True if self.tariff is None else ~np.isnan(self.tariff)
+        return stage + ((stage == Stage.HAS_CONTROLS) & has_tariff)
 
     @property
     def firm(self) -> Codes:
@@ -145,6 +177,7 @@ class Cells:
     """In the exporter's currency."""
     quantity: Floats
     labels: Mapping[str, Coded]
+    tariff: Floats | None
 
     def __len__(self) -> int:
         return len(self.variety)
@@ -157,11 +190,12 @@ class Cells:
             value=self.value[rows],
             quantity=self.quantity[rows],
             labels={name: (codes[rows], names) for name, (codes, names) in self.labels.items()},
+            tariff=None if self.tariff is None else self.tariff[rows],
         )
 
-    def slices(self) -> Iterator["Cells"]:
+    def slices(self, rows: int = SLICE_ROWS) -> Iterator["Cells"]:
         """Runs of whole varieties."""
-        edges = np.unique(np.searchsorted(self.variety, self.variety[::_SLICE_ROWS]))
+        edges = np.unique(np.searchsorted(self.variety, self.variety[::rows]))
         for start, end in zip(edges, [*edges[1:], len(self)], strict=False):
             yield self[start:end]
 
@@ -170,8 +204,22 @@ class Cells:
         levels = np.empty((len(markets.variables), len(self)))
         np.log(self.value / self.quantity, out=levels[0])
         np.log(self.quantity, out=levels[1])
-        levels[2:] = markets.values.take(self.market, axis=1)
+        levels[2 : 2 + len(markets.series)] = markets.values.take(self.market, axis=1)
+        if self.tariff is not None:
+            levels[-1] = self.tariff
         return levels
+
+    def histories(self, markets: Markets) -> tuple[Codes, Flags]:
+        """The rows of each variety and destination in order of time, and which follow another."""
+        key = combine(self.variety, markets.member.take(self.market))
+        order = order_by(key)
+        return order, np.diff(key.take(order), prepend=-1) == 0
+
+    def spells(self, markets: Markets) -> tuple[Codes, Codes]:
+        """The earlier and the later of a variety's consecutive rows in each destination."""
+        order, follows = self.histories(markets)
+        later = np.flatnonzero(follows)
+        return order.take(later - 1), order.take(later)
 
     def coded(self, name: str) -> Coded | None:
         """A label or a column of the variety, by cell; None if the data lack it."""
@@ -182,13 +230,13 @@ class Cells:
 
 
 def sum_to_cells(
-    records: Records, places: Places, markets: Markets, threshold: float
+    records: Records, usable: Flags, places: Places, markets: Markets, threshold: float
 ) -> tuple[Cells, Flags]:
-    """The cells of the records that have a market, and whether the price filter keeps each."""
-    market = places.market.take(records.place)
-    rows = slice(None) if market.min(initial=0) >= 0 else np.flatnonzero(market >= 0)
-    market, variety = market[rows], records.varieties.of_row[rows]
+    """The cells of the usable records, and whether the price filter keeps each."""
+    rows = slice(None) if usable.all() else np.flatnonzero(usable)
+    market, variety = places.market.take(records.place[rows]), records.varieties.of_row[rows]
     reported, quantity = records.value[rows], records.quantity[rows]
+    tariff = None if records.tariff is None else records.tariff[rows]
     labels = {name: (codes[rows], names) for name, (codes, names) in records.labels.items()}
 
     cells = Runs(variety, market)
@@ -200,6 +248,8 @@ def sum_to_cells(
             heads = np.lexsort([*ties, quantity, -reported, cells.of_row])[heads]
         labels = {name: (codes[heads], names) for name, (codes, names) in labels.items()}
         market, variety = market[heads], variety[heads]
+        if tariff is not None:  # the members of a union may charge different ones
+            tariff = cells.sum(tariff * reported) / cells.sum(reported)
         reported, quantity = cells.sum(reported), cells.sum(quantity)
 
     kept = np.ones(len(market), dtype=bool)
@@ -213,10 +263,11 @@ def sum_to_cells(
         records.firm_keys[records.firm],
         np.bincount(variety, value, len(records.varieties)).astype(float),
         variety.astype(np.int32),
-        market.astype(np.min_scalar_type(len(markets.year))),
+        market.astype(np.min_scalar_type(len(markets))),
         value,
         quantity,
         labels,
+        tariff,
     )
     return summed, kept
 
@@ -224,7 +275,7 @@ def sum_to_cells(
 def price_changes(variety: Codes, destination: Ints, log_price: Floats, threshold: float) -> Flags:
     """Keeps a destination's first price, then each that is `threshold` from the last one kept.
 
-    A variety's rows must be in order of year.
+    A variety's rows must be in order of time.
     """
     series = pd.factorize(combine(variety, destination))[0]
     turn = pd.Series(series).groupby(series).cumcount().to_numpy()

@@ -1,9 +1,10 @@
-"""The sums behind the classification and the paper's Tables 1, 3 and 4.
+"""The sums behind the classification and the paper's Tables 1 to 4.
 
 A block holds whole varieties. What is counted by firm goes on to blocks of whole firms.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,13 @@ import pyarrow.compute as pc
 from ...schemas.jobs.pricing_to_market import CLASSIFICATION, PANEL
 from ...schemas.table import ddl
 from ..shared.blocks import Pairs, Tables
-from ..shared.grouping import Codes, Runs, combine, order_by
+from ..shared.grouping import Codes, Groups, Runs, combine, order_by
 from .export_cells import Coded, Places, Records
 from .trade_patterns import pattern_codes
 
 _CLASSES = ("differentiation", "rauch")
-_PRODUCT_KEYS = ("product", "unit", *_CLASSES)
+_KINDS = ("unit", *_CLASSES)
+_PRODUCT_KEYS = ("product", *_KINDS)
 PRODUCTS_DDL = ddl(
     [*map(PANEL.column, _PRODUCT_KEYS), *map(CLASSIFICATION.column, ("n_obs", "value"))]
 )
@@ -27,7 +29,8 @@ _BANDS = {"1": 1, "2-5": 5, "6-10": 10, "11+": np.inf}  # of Table 4, by their m
 
 def count_exports(records: Records, places: Places) -> tuple[pa.Table, dict[str, pa.Table]]:
     """Rows of `PRODUCTS_DDL`, and the tables that `firm_sums` reads."""
-    # An observation is a variety in a place, before any currency union is merged.
+    # An observation is a variety in a country and year, before any currency union is merged.
+    records = _by_year(records, places)
     sales = Runs(records.varieties.of_row, records.place)
     variety, place = records.varieties.of_row[sales.starts], records.place[sales.starts]
     value = sales.sum(records.value)
@@ -35,7 +38,7 @@ def count_exports(records: Records, places: Places) -> tuple[pa.Table, dict[str,
     of_year = variety[years.starts]
     firm = records.firm_keys[records.firm]
 
-    # Table 3 and the classification: a variety's year has a class if all its records agree.
+    # Tables 2 and 3, and the classification: a variety's year has a class if all its records agree.
     starts = sales.starts[years.starts]
     classes = {name: _agreed(records.labels.get(name), starts) for name in _CLASSES}
     kinds = Runs(of_year, *(codes for codes, _ in classes.values()))
@@ -57,7 +60,7 @@ def count_exports(records: Records, places: Places) -> tuple[pa.Table, dict[str,
         "years_exported": lives.sizes,
         "unique_patterns": np.diff(lives.max(pattern), prepend=-1),
     }
-    by_class = {name: described[name][1].take(described[name][0]) for name in _CLASSES}
+    by_class = {name: described[name][1].take(described[name][0]) for name in _KINDS}
     by_firm = {
         "classes": pa.table({"firm": firm[of_kind], **by_class, **totals}),
         "histories": pa.table(histories).filter(pa.array(lives.sizes > 1)),
@@ -70,6 +73,7 @@ def firm_sums(tables: Tables, places: Places) -> Pairs:
     """By a table's name and keys: its firms, then its other counts."""
     if "classes" in tables:
         yield from _count("rauch", tables["classes"], ["rauch", "differentiation"])
+        yield from _count("units", tables["classes"], ["unit", "differentiation"])
     if "histories" in tables:
         rows = tables["histories"]
         rows = rows.append_column("firm_products", pa.repeat(1, rows.num_rows))
@@ -78,6 +82,17 @@ def firm_sums(tables: Tables, places: Places) -> Pairs:
         yield from _count(
             "destinations", _destinations_served(tables["sales"], places), ["year", "destinations"]
         )
+
+
+def _by_year(records: Records, places: Places) -> Records:
+    """The records with one place for each country and year, which is its first."""
+    if (places.time == places.year).all():
+        return records
+    years = Groups(places.year, places.country)
+    place = years.starts[years.of_row].take(records.place)
+    order = order_by(records.varieties.of_row, place)
+    labels = {name: (codes[order], names) for name, (codes, names) in records.labels.items()}
+    return replace(records, place=place[order], value=records.value[order], labels=labels)
 
 
 def _unknown(rows: int) -> Coded:
@@ -129,7 +144,7 @@ def _destinations_served(sales: pa.Table, places: Places) -> pa.Table:
 
 
 def _count(name: str, rows: pa.Table, keys: list[str]) -> Iterator[tuple[tuple, pd.Series]]:
-    summed = [column for column in rows.column_names if column not in ("firm", *keys)]
+    summed = [column for column in rows.column_names if column not in ("firm", *keys, *_KINDS)]
     totals = rows.group_by(keys, use_threads=False).aggregate(
         [("firm", "count_distinct"), *((column, "sum") for column in summed)]
     )

@@ -1,7 +1,7 @@
 """All that the job does with a block of whole varieties while it has their records.
 
-The records are shuffled once, so the cells, the sums behind the estimates and the counts for
-`sample_flow` and the descriptive tables are all taken here.
+The records are shuffled once, so the cells and the counts for `sample_flow` and the descriptive
+tables are all taken here, with what the second pass must know of the whole panel.
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.estimates import POOLED
 from ..shared.blocks import Additive, Block, Keyed, Pairs, Tables
 from ..shared.grouping import Codes, Floats, Ints, encode, hashes, is_given
 from ..shared.sample_flow import PASSED, count_firms, furthest, reaching
 from .export_cells import Places, Records, Stage, sum_to_cells
 from .export_counts import count_exports, firm_sums
-from .tpsfe import Samples
+from .gross_errors import PriceChanges
+from .samples import Samples
 
 CELLS, PRODUCTS, FIRMS = "cells", "products", "firms"
 """The parts that stay on the executors: `Cells`, rows of `PRODUCTS_DDL`, and tables by firm."""
-COUNTS = ("counts",)
-"""The key of `Counts` among the sums. Every other key is the name of a sample."""
+COUNTS, CHANGES, CENSUS = "counts", "changes", "census"
+"""The keys of the sums: `Counts`, `PriceChanges` and `Census`."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Counts(Additive):
     """For `sample_flow`. Firms span blocks, so `FirstPass.sum_by_firm` counts them later."""
 
     records: Floats
-    """How many reach each stage up to `HAS_CONTROLS`, and then their value."""
+    """How many reach each stage up to `HAS_TARIFF`, and then their value."""
     value: Floats
     cells: Ints
     """How many there are before and after the price filter, and then their value."""
@@ -50,24 +50,19 @@ class FirstPass:
     describe: bool
 
     def run(self, rows: pa.Table) -> Block:
-        """The rows have `PASSED`, the variety, country, year, value, quantity and the labels."""
+        """The rows have `PASSED`, the variety, country, `TIME`, amounts, labels and tariff."""
         places, passed = self.places, rows[PASSED].to_numpy()
         positive = passed == Stage.POSITIVE
         dropped, dropped_stage = rows.filter(pa.array(~positive)), passed[~positive]
         records = Records.of(rows if positive.all() else rows.filter(positive), places, self.labels)
-        summed, kept = sum_to_cells(records, places, self.samples.markets, self.threshold)
+        markets, record_stage = self.samples.markets, records.stages(places)
+        usable = record_stage == Stage.HAS_TARIFF
+        summed, kept = sum_to_cells(records, usable, places, markets, self.threshold)
         cells = summed if kept.all() else summed[kept]
 
-        record_stage = places.stage.take(records.place)
         variety_stage = furthest(record_stage, records.varieties.of_row, len(records.varieties))
         variety_stage[cells.variety] = Stage.PRICE_CHANGED
-        sums: list[tuple[Any, Any]] = []
-        for sample, demeaned in self.samples.demeaned(cells):
-            sums.append((sample, demeaned.sums()))
-            if sample == POOLED:
-                variety_stage[demeaned.variety] = Stage.IDENTIFYING
-
-        last, lost = Stage.HAS_CONTROLS, dropped["value"].to_numpy()
+        last, lost = Stage.HAS_TARIFF, dropped["value"].to_numpy()
         counts = Counts(
             reaching(dropped_stage, last) + reaching(record_stage, last),
             reaching(dropped_stage, last, lost) + reaching(record_stage, last, records.value),
@@ -80,11 +75,12 @@ class FirstPass:
         if self.describe and len(records.place):
             parts[PRODUCTS], tables = count_exports(records, places)
             parts[FIRMS] |= tables
-        return Block(parts, [*sums, (COUNTS, counts)])
+        changes = ((CHANGES, PriceChanges.of(each, markets)) for each in cells.slices())
+        return Block(parts, [(COUNTS, counts), (CENSUS, self.samples.census(cells)), *changes])
 
     def sum_by_firm(self, tables: Tables) -> Pairs:
         """From `FIRMS` after `by_firm`: the firms that reach each stage, and `firm_sums`."""
-        yield COUNTS, count_firms(tables["stages"], Stage.IDENTIFYING)
+        yield COUNTS, count_firms(tables["stages"], Stage.PRICE_CHANGED)
         yield from firm_sums(tables, self.places)
 
 

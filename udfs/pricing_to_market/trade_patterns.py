@@ -5,7 +5,8 @@ pattern are a full *grid* of destinations by years, which is why two demeanings 
 effects exactly, with no iteration.
 
 Arrays have one entry a cell. `variety` is a code for the firm-product and `destination` a small
-code; the rows of a variety's year are adjacent, and in order of destination.
+code; the rows of a variety's year are adjacent, and in order of destination. In a quarterly or
+monthly panel, read that period for the year.
 """
 
 from collections.abc import Iterator, Mapping
@@ -50,9 +51,9 @@ class Patterns:
             np.bincount(grid)[grid].take(years.of_row),
         )
 
-    def take(self, rows: Ints) -> "Patterns":
+    def take(self, rows: Ints | slice) -> "Patterns":
         """Some rows, which must be whole grids."""
-        return Patterns(**{name: values.take(rows) for name, values in vars(self).items()})
+        return Patterns(**{name: values[rows] for name, values in vars(self).items()})
 
     @property
     def identifying(self) -> Flags:
@@ -78,8 +79,9 @@ def pattern_codes(variety: Codes, years: Runs, destination: Ints) -> Ints:
 def panel_rows(block: Cells, markets: Markets, copied: Mapping[str, str]) -> Iterator[pa.Table]:
     """Rows of `panel_ddl`. `copied` names the column for each label and each key of the variety."""
     for cells in block.slices():
-        destination, year = markets.destination[cells.market], markets.year[cells.market]
-        patterns = Patterns.of(cells.variety, year, destination)
+        destination, time = markets.destination[cells.market], markets.time[cells.market]
+        patterns = Patterns.of(cells.variety, time, markets.member[cells.market])
+        year, months = np.divmod(time * (12 // markets.per_year), 12)
         of_year = patterns.variety_year
         country = pa.array(markets.names, pa.string()).take(destination)
         offsets = np.append(0, np.bincount(of_year).cumsum()).astype(np.int32)
@@ -89,6 +91,7 @@ def panel_rows(block: Cells, markets: Markets, copied: Mapping[str, str]) -> Ite
             **{to: names.take(codes) for to, (codes, names) in coded.items()},
             "country": country,
             "year": year.astype(np.int32),
+            "first_month": (months + 1).astype(np.int32),
             "value": cells.value,
             "quantity": cells.quantity,
             "pattern": pattern.take(of_year),

@@ -61,7 +61,9 @@ def cars(spark, seeds) -> Iterator[Outcome]:
         tables = {"customs": exports, "exchange_rates": invented}
         for (model, sample, _), row in estimates(spark, tables, {"splits": ["country"]}).items():
             if model in ("tpsfe", "tpsfe_weighted", "pass_through"):
-                yield Outcome.of(f"{model}: {'log_rate' if sample == 'all' else 'by country'}", row, 0)
+                yield Outcome.of(
+                    f"{model}: {'log_rate' if sample == 'all' else 'by country'}", row, 0
+                )
 
 
 def cell(setting, *flaws, draw=simulated, **economy):

@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from tests.platform.projects import rows
+from tests.pricing_to_market.panels import kernel_estimates
 
 CONFIG = Path(__file__).parents[2] / "conf" / "examples" / "cars.yaml"
 REFERENCE = {
@@ -16,7 +19,6 @@ REFERENCE = {
     },
     "[]": {
         ("tpsfe", "log_rate", "estimate"): 0.10145276,
-        ("tpsfe", "log_rate", "std_error"): 0.01305904,
         ("tpsfe", "log_rate", "n_obs"): 11_549,
         ("tpsfe", "log_rate", "n_identifying"): 9_619,
         ("fid+t", "log_rate", "estimate"): 0.11685393,
@@ -41,3 +43,26 @@ def test_reference_values(reference_data, tmp_path, cli):
         found = found.set_index(["model", "term"])
         for (model, term, column), expected in values.items():
             assert found.loc[(model, term), column] == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.fixture(scope="module")
+def cars(reference_data):
+    exports = pd.read_csv(reference_data / "cars" / "exports.csv", dtype={"firm_id": str})
+    rates = pd.read_csv(reference_data / "cars" / "exchange_rates.csv")
+    return exports, rates.sort_values(["country", "year"])
+
+
+@pytest.mark.parametrize(
+    ("cluster", "expected", "digits"),
+    [(None, 0.01305904, 8), ("destination_year", 0.0448, 4), ("destination", 0.1156, 4)],
+)
+def test_reference_errors(cars, cluster, expected, digits):
+    found = kernel_estimates(*cars, cluster=cluster)["tpsfe", "all", "log_rate"]
+    assert round(found.std_error, digits) == expected
+
+
+def test_invented_rates_are_seldom_significant(cars):
+    exports, rates = cars
+    walks = np.random.default_rng(0).normal(0, 0.08, (20, 5, 30)).cumsum(axis=2)
+    found = [kernel_estimates(exports, rates.assign(rate=np.exp(w.ravel()))) for w in walks]
+    assert sum(each["tpsfe", "all", "log_rate"].p_value < 0.05 for each in found) <= 2

@@ -37,14 +37,15 @@ def random_trade(seed, firms=40, years=8):
 
 
 def with_effects(customs, rates):
-    """The logs and the two fixed effects, from sets in pandas."""
-    rows = customs.merge(rates, on=["country", "year"])
+    """The logs and the two fixed effects, from sets in pandas. Periods are `time` or years."""
+    time = "time" if "time" in customs else "year"
+    rows = customs.merge(rates, on=["country", time], suffixes=("", "_of_rate"))
     rows["fi"] = rows["firm_id"] + "/" + rows["product"]
-    rows["fit"] = rows["fi"] + "/" + rows["year"].astype(str)
+    rows["fit"] = rows["fi"] + "/" + rows[time].astype(str)
     rows["pattern"] = rows.groupby("fit")["country"].transform(lambda c: "-".join(sorted(c)))
     rows["fidD"] = rows["fi"] + "/" + rows["country"] + "/" + rows["pattern"]
     block = rows.groupby(["fi", "pattern"])
-    sizes = block["country"].transform("nunique"), block["year"].transform("nunique")
+    sizes = block["country"].transform("nunique"), block[time].transform("nunique")
     return rows.assign(
         identifying=(sizes[0] > 1) & (sizes[1] > 1),
         log_price=np.log(rows["value"] / rows["quantity"]),
@@ -54,6 +55,15 @@ def with_effects(customs, rates):
         weight=rows.groupby("fi")["value"].transform("sum"),
         market=rows["country"] + rows["year"].astype(str),
     )
+
+
+def reference(formula, rows, **options):
+    """pyfixest on the identifying rows, with no small-sample correction."""
+    import pyfixest as pf  # slow to import, and other tests need only the panels
+
+    options = {"vcov": "hetero", "ssc": pf.ssc(k_adj=False, G_adj=False)} | options
+    demeaner = pf.MapDemeaner(fixef_tol=1e-13)
+    return pf.feols(formula, rows[rows["identifying"]], demeaner=demeaner, **options)
 
 
 def kernel_estimates(

@@ -15,17 +15,6 @@ EXPECTED = kernel_estimates(CUSTOMS, RATES)[TPSFE]
 
 
 @pytest.fixture(scope="module")
-def fit(spark):
-    def fit(customs=CUSTOMS, rates=RATES, products=None, **options):
-        frames = [
-            None if f is None else spark.createDataFrame(f) for f in (customs, rates, products)
-        ]
-        return pricing_to_market(*frames, **{"comparisons": False, "descriptives": False} | options)
-
-    return fit
-
-
-@pytest.fixture(scope="module")
 def full(fit):
     firm = CUSTOMS["firm_id"].str[1:].astype(int)
     kinds = ["国有企业", "中外合资企业", "Private enterprise", "个体工商户"]
@@ -107,6 +96,25 @@ def test_descriptive_tables(full):
     assert shares == pytest.approx(
         {("differentiated", "high"): counted, ("exchange", "low"): 1 - counted}
     )
+
+
+def test_units_and_the_identifying_sample(full):
+    shares = {(r.unit, r.differentiation): r.value_share for r in full.units.collect()}
+    counted = CUSTOMS.query("unit == '件'")["value"].sum() / CUSTOMS["value"].sum()
+    assert shares == pytest.approx({("件", "high"): counted, ("千克", "low"): 1 - counted})
+
+    rows = with_effects(CUSTOMS, RATES)
+    used, sizes = rows[rows["identifying"]], rows.groupby("firm_id")["value"].sum()
+    found = {row["sample"]: row for row in full.identifying_sample.collect()}
+    for name, part in (("all", rows), ("identifying", used)):
+        firms = part["firm_id"].unique()
+        assert tuple(found[name])[1:] == pytest.approx(
+            (
+                *(len(part), len(part) / len(rows), len(firms), len(firms) / len(sizes)),
+                *(part["value"].sum(), part["value"].sum() / sizes.sum(), sizes[firms].mean()),
+                part.groupby("fit").size().mean(),
+            )
+        )
 
 
 def test_classification_rolls_up_only_where_all_codes_agree(fit):
@@ -202,6 +210,7 @@ def test_every_dropped_row_is_accounted_for_and_goes_before_patterns_form(fit):
         2 * no_cpi.sum(),
         kept,
         0,
+        0,
     ]
     assert flow["rows_before"].tolist() == [len(customs), *flow["rows_after"][:-1]]
     expected = kernel_estimates(CUSTOMS[~no_cpi], RATES, ["log_cpi"])[TPSFE]
@@ -293,6 +302,15 @@ def test_a_country_joins_the_eurozone_in_its_year_and_a_new_unit_starts_a_new_se
         ({"splits": ["period"]}, "add periods"),
         ({"periods": ["2000-2004", "2004-2007"]}, "overlap"),
         ({"value_currency": "US"}, "no rate for that country"),
+        ({"frequency": "month"}, "customs has no column 'month'"),
+        ({"customs": CUSTOMS.assign(month=1), "frequency": "quarter"}, "no rates for each quarter"),
+        ({"lags": 9}, "every lag.*earlier rates"),
+        ({"flow": "import"}, "no column 'flow'"),
+        ({"splits": ["invoicing"]}, "no column 'currency'"),
+        ({"customs": CUSTOMS.assign(currency="JPY"), "splits": ["invoicing"]}, "Set home_currency"),
+        ({"home_currency": "GBP"}, "only by the split invoicing"),
+        ({"tariff_column": "duty"}, "no input tariffs"),
+        ({"gross_error_factor": 0.5}, "above 1"),
     ],
 )
 def test_mistakes_name_their_cause_and_fix(fit, arguments, message):

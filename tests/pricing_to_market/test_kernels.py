@@ -1,25 +1,17 @@
 import numpy as np
 import pandas as pd
-import pyfixest as pf
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markuplake.jobs.pricing_to_market.exchange_rates import canonical
+from markuplake.jobs.pricing_to_market.currencies import canonical
 from markuplake.simulate.pricing_to_market import economy
 from markuplake.udfs.pricing_to_market.export_cells import price_changes
 from markuplake.udfs.pricing_to_market.trade_patterns import Patterns
-from tests.pricing_to_market.panels import kernel_estimates, random_trade, with_effects
+from tests.pricing_to_market.panels import kernel_estimates, random_trade, reference, with_effects
 
-UNCORRECTED = pf.ssc(k_adj=False, G_adj=False)
 TPSFE = ("tpsfe", "all", "log_rate")
 CUSTOMS, RATES = random_trade(0)
-
-
-def reference(formula, rows, **options):
-    rows = rows[rows["identifying"]]
-    options = {"vcov": "hetero", "ssc": UNCORRECTED} | options
-    return pf.feols(formula, rows, demeaner=pf.MapDemeaner(fixef_tol=1e-13), **options)
 
 
 def residual_dof(rows, regressors):
@@ -39,7 +31,7 @@ def residual_dof(rows, regressors):
 def test_each_model_equals_the_regression_with_fixed_effects(model, term, formula, weights):
     rows = with_effects(CUSTOMS, RATES)
     expected = reference(formula, rows, weights=weights)
-    ours = kernel_estimates(CUSTOMS, RATES, ["log_cpi"])[model, "all", term]
+    ours = kernel_estimates(CUSTOMS, RATES, ["log_cpi"], cluster=None)[model, "all", term]
     count = rows["identifying"].sum()
     assert ours.estimate == pytest.approx(expected.coef()[term], abs=1e-9)
     assert ours.std_error == pytest.approx(
@@ -73,11 +65,13 @@ def test_clustered_errors_count_only_the_effects_that_cross_clusters(cluster, co
     assert ours.std_error == pytest.approx(expected.se().iloc[0] * np.sqrt(correction), rel=1e-7)
 
 
-def test_a_split_that_cuts_across_patterns_equals_a_run_on_its_rows_alone():
+def test_without_joint_slopes_a_split_across_patterns_equals_a_run_on_its_rows_alone():
     customs = CUSTOMS.assign(part=np.random.default_rng(1).choice(["x", "y"], len(CUSTOMS)))
     customs.loc[customs["year"] < 2004, "part"] = "x"
     customs.loc[customs["year"] == 2007, "part"] = None
-    split = kernel_estimates(customs, RATES, split="part")["tpsfe", "part=x", "log_rate"]
+    split = kernel_estimates(customs, RATES, split="part", joint=False)[
+        "tpsfe", "part=x", "log_rate"
+    ]
     alone = kernel_estimates(customs[customs["part"] == "x"], RATES)[TPSFE]
     assert (split.estimate, split.std_error) == pytest.approx((alone.estimate, alone.std_error))
     assert (split.n_obs, split.n_identifying) == (alone.n_obs, alone.n_identifying)

@@ -1,4 +1,4 @@
-"""Errors for a slope that rests on one or two destinations, which no clustering can give.
+"""Errors for a slope that rests on up to three destinations, which no clustering can give.
 
 Each destination's prices are taken to share a shock u that follows an AR(1), beside each row's own
 noise. For one destination, the residuals summed by period are then
@@ -62,7 +62,7 @@ class Persistence:
     """Names the regression, since its errors are independent of any other's."""
     pulls: Floats
     """For each independent source of error, what it moves each coefficient by."""
-    dof: int
+    dof: float
 
     @classmethod
     def of(
@@ -103,7 +103,9 @@ class Persistence:
             for own, size in zip(owns, sizes, strict=True)
         )
         noise = _root(solution.influence.T @ histories.noise @ solution.influence)
-        return cls(source, deviation * np.vstack([noise, *shocks]), dof)
+        # The shocks' size is known from few markets, of which two are counted as one.
+        markets_dof = (len(keys) - len(owns)) * (1 - 1 / len(owns)) / 2
+        return cls(source, deviation * np.vstack([noise, *shocks]), min(dof, max(markets_dof, 2)))
 
     def error(self, contrast: Floats) -> Error:
         pulls = ByKey(np.arange(len(self.pulls)), self.pulls @ contrast)

@@ -30,6 +30,7 @@ DESTINATION, TIME, BOTH = "destination", "time", "both"
 """The ways of clustering."""
 
 _TIME_BLOCKS = 16  # enough for a t distribution, and long enough to hold most spells of months
+_LEAST_DESTINATIONS = 4  # with three, the jackknife's interval is three times too wide
 _FEW_CLUSTERS = 3.0  # effective ones, below which a way of clustering yields to the other
 _MOST_INFLATION = 20.0  # of a variance without one cluster: the cluster then has 95% of the data
 _FEW_VARIABLES = 6  # up to here a sum for each product is quicker than a product for each group
@@ -191,7 +192,7 @@ class Jackknife:
 def by_destination(jackknife: Jackknife, contrast: Floats) -> Error:
     """The jackknife's error, with as many degrees of freedom as there are effective clusters."""
     pulls, effective = jackknife.of(contrast)
-    if not effective:
+    if not effective or len(pulls.keys) < _LEAST_DESTINATIONS:
         return Error()
     counts = {"clusters": len(pulls.keys), "effective_clusters": effective}
     return Error.of({DESTINATION: pulls}, effective, **counts)

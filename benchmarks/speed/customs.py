@@ -41,13 +41,13 @@ def tpsfe(folder):
     return _warm(folder, work)
 
 
-def command(folder):
+def command(folder, **options):
     from deltalake import DeltaTable
 
     config = {
         "lake": "lake",
         "inputs": {"customs": {"path": "customs"}, "exchange_rates": {"path": "rates.parquet"}},
-        "jobs": {"pricing_to_market": {}},
+        "jobs": {"pricing_to_market": options},
         "spark": {"memory": HEAP},
     }
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
@@ -61,6 +61,10 @@ def command(folder):
     table = DeltaTable(folder / "lake" / "pricing_to_market_estimates")
     found = table.to_pyarrow_table().to_pandas()
     return seconds, {"tpsfe": found.query("model == 'tpsfe'")["estimate"].item()}
+
+
+def robust_errors(folder):
+    return command(folder, cluster="none")
 
 
 def _read(folder, **more):
@@ -142,4 +146,6 @@ def pyfixest(folder):
 
 TPSFE = Case(prepare, tpsfe, {pandas_pyfixest: 2.5, duckdb: 1})
 COMMAND = Case(prepare, command, {pandas_pyfixest: 1})
+# The default errors may add a tenth to the job's time.
+INFERENCE = Case(prepare, command, {robust_errors: 1 / 1.1})
 REGRESSION = Case(prepare, regression, {pyfixest: 1})

@@ -1,51 +1,86 @@
 """Pricing to market on economies whose slopes are known, and on the cars data with invented rates.
 
+Draws go through the job together, each with its own firms and countries, as the values of a split.
 The cars need MARKUPLAKE_REFERENCE_DATA, and their cell is left out without it.
 """
 
 import os
+import re
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from markuplake import pricing_to_market
+from markuplake.simulate.dataset import Dataset
 from markuplake.simulate.pricing_to_market import FLAWS, linear_dataset
 
 from .scores import CLEAN, Cell, Outcome
 
 SHOCKS, UNEQUAL = "destination_shocks=severe", "unequal_destinations=severe"
 SLOPE = 0.25
+DRAWS_AT_ONCE = 10
 PATH = (0.15, 0.1, 0.05, 0.0)
 
 
-def estimates(spark, tables, options):
-    frames = {name: spark.createDataFrame(table) for name, table in tables.items()}
-    # Neither the comparisons nor the descriptive tables have a part in the rows that are scored.
-    result = pricing_to_market(**frames, **options, comparisons=False, descriptives=False)
-    return {tuple(row[:3]): row for row in result.estimates.drop("diagnostics").collect()}
+def estimates(spark, economies: Iterator[Dataset]):
+    """For each economy, its truth and its rows by model, sample and term."""
+    while batch := list(islice(economies, DRAWS_AT_ONCE)):
+        frames = {
+            name: spark.createDataFrame(
+                pd.concat(_own(each.tables[name], draw) for draw, each in enumerate(batch))
+            )
+            for name in batch[0].tables
+        }
+        splits = ["draw", *(["draw", name] for name in batch[0].options.get("splits", ()))]
+        # Neither the comparisons nor the descriptive tables have a part in the rows that are scored.
+        options = {
+            **batch[0].options,
+            "splits": splits,
+            "comparisons": False,
+            "descriptives": False,
+        }
+        found = [{} for _ in batch]
+        for row in pricing_to_market(**frames, **options).estimates.drop("diagnostics").collect():
+            if len(draws := set(re.findall(r"draw=(\d+)", row["sample"]))) == 1:
+                sample = re.sub(r"draw=\d+(, )?", "", row["sample"]) or "all"
+                found[int(*draws)][row["model"], sample, row["term"]] = row
+        yield from zip((each.truth for each in batch), found, strict=True)
+
+
+def _own(table: pd.DataFrame, draw: int) -> pd.DataFrame:
+    renamed = {name: table[name] + f"/{draw}" for name in ("firm_id", "country") if name in table}
+    return table.assign(draw=draw, **renamed)
 
 
 def simulated(spark, seeds, flaws=(), **economy) -> Iterator[Outcome]:
-    for seed in seeds:
+    def drawn(seed):
         data = linear_dataset(seed, flaws, **economy)
-        found = estimates(spark, data.tables, data.options)
-        for (model, sample, term), truth in data.truth.items():
+        if "invoicing" in economy:  # a renamed country's currency no longer follows from its code
+            rates, invoiced = data.tables["exchange_rates"], data.tables["customs"]["currency"]
+            rates["currency"] = rates["country"].map({code[:2]: code for code in set(invoiced)})
+        return data
+
+    for truths, found in estimates(spark, map(drawn, seeds)):
+        for (model, sample, term), truth in truths.items():
             name = "each lag" if "_lag" in term else term
             by = "" if sample == "all" else " by invoicing"
             yield Outcome.of(f"{model}: {name}{by}", found[model, sample, term], truth)
 
 
 def splits(spark, seeds, flaws=(), **economy) -> Iterator[Outcome]:
-    """Splits that change nothing: by country, by half of the countries, and by half of the firms."""
-    for seed in seeds:
+    """Splits that change nothing: by country, by half of the countries and by half of the firms."""
+
+    def drawn(seed):
         tables = linear_dataset(seed, flaws, path=[SLOPE], **economy).tables
-        customs = tables["customs"]
         for name, column in (("region", "country"), ("sector", "firm_id")):
-            customs[name] = pd.factorize(customs[column], sort=True)[0] % 2
-        found = estimates(spark, tables, {"splits": ["country", "region", "sector"]})
+            tables["customs"][name] = pd.factorize(tables["customs"][column], sort=True)[0] % 2
+        return Dataset(tables, {"splits": ["country", "region", "sector"]}, {})
+
+    for _, found in estimates(spark, map(drawn, seeds)):
         for (model, sample, _), row in found.items():
             if model.removesuffix("_difference") in ("tpsfe", "pass_through") and sample != "all":
                 truth = 0 if model.endswith("_difference") else SLOPE
@@ -55,15 +90,18 @@ def splits(spark, seeds, flaws=(), **economy) -> Iterator[Outcome]:
 def cars(spark, seeds) -> Iterator[Outcome]:
     exports = pd.read_csv(CARS / "exports.csv", dtype={"firm_id": str})
     rates = pd.read_csv(CARS / "exchange_rates.csv").sort_values(["country", "year"])
-    for seed in seeds:
+
+    def drawn(seed):
         steps = pd.Series(np.random.default_rng(seed).normal(0, 0.08, len(rates)), rates.index)
         invented = rates.assign(rate=np.exp(steps.groupby(rates["country"]).cumsum()))
-        tables = {"customs": exports, "exchange_rates": invented}
-        for (model, sample, _), row in estimates(spark, tables, {"splits": ["country"]}).items():
+        return Dataset(
+            {"customs": exports, "exchange_rates": invented}, {"splits": ["country"]}, {}
+        )
+
+    for _, found in estimates(spark, map(drawn, seeds)):
+        for (model, sample, term), row in found.items():
             if model in ("tpsfe", "tpsfe_weighted", "pass_through"):
-                yield Outcome.of(
-                    f"{model}: {'log_rate' if sample == 'all' else 'by country'}", row, 0
-                )
+                yield Outcome.of(f"{model}: {term if sample == 'all' else 'by country'}", row, 0)
 
 
 def cell(setting, *flaws, draw=simulated, **economy):

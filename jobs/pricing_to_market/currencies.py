@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection
+from functools import cache
 
 import numpy as np
 from pyspark.sql import Column, DataFrame
@@ -54,6 +55,7 @@ _INVOICES = Table(
 log = logging.getLogger("markuplake")
 
 
+@cache
 def canonical(country: str) -> str:
     """ISO 2, except for a number: ingest leaves those only where they are a publisher's own."""
     return country if country_number(country) else country_code(country)

@@ -15,19 +15,18 @@ _ISO_DATE = "^ *([0-9]{4})-([0-9]{1,2})([^0-9]|$)"
 def dated(frame: DataFrame) -> DataFrame:
     """With year and month filled from a `date`: a date, a timestamp or ISO text.
 
-    The date becomes text, since the engines differ in what they read as one.
+    The date is read as text, which is kept in `_day`, since the engines differ in what they convert.
     """
     if "date" not in frame.columns:
         return frame
-    frame = frame.withColumn("date", F.col("date").cast("string"))
+    day = F.col("date").cast("string")
 
     def part(name: str, group: int) -> Column:
-        digits = F.regexp_extract("date", _ISO_DATE, group)
+        digits = F.regexp_extract(day, _ISO_DATE, group)
         found = F.when(digits != "", digits).cast("int")
         return F.coalesce(number(name), found) if name in frame.columns else found
 
-    parts = {"year": part("year", 1), "month": part("month", 2), "_day": F.col("date")}
-    return frame.withColumns(parts).drop("date")
+    return frame.withColumns({"year": part("year", 1), "month": part("month", 2), "_day": day})
 
 
 def month(frame: DataFrame) -> Column:

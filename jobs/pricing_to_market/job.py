@@ -87,7 +87,7 @@ def run(
     tables: Mapping[str, DataFrame], options: PricingToMarketOptions, context: Context
 ) -> PricingToMarketResult:
     customs = _customs(tables["customs"], options)
-    rates = dated(tables["exchange_rates"])
+    rates = dated(tables["exchange_rates"]).drop("date")
     rates = prepare(rates, EXCHANGE_RATES, ["rate", *options.controls])
     products = prepare(tables["products"], PRODUCTS) if "products" in tables else None
 
@@ -102,17 +102,17 @@ def run(
     # The panel: records summed to cells, less what cannot be a price.
     context.progress("Forming trade patterns")
     markets = replace(destinations.markets, has_tariffs=TARIFF in exports.columns)
+    destinations = replace(destinations, markets=markets)
     samples = Samples(markets, options.all_splits, options.periods, options.lags)
     kernel = FirstPass(
         destinations.places, samples, labels, options.price_change_filter, options.descriptives
     )
     cells, by_product, by_firm = _run_first_pass(exports, destinations.records, kernel, context)
-    flow = _sample_flow(cells.sums, by_firm, replace(destinations, markets=markets), options)
+    flow = _sample_flow(cells.sums, by_firm, destinations, options)
     changes = cells.sums[CHANGES]
     screen = changes.screen(markets, options.gross_error_factor)
-    destinations = replace(destinations, markets=markets).with_price_jumps(
-        changes.jumps(markets), options.separate_redenominations
-    )
+    separate = options.separate_redenominations
+    destinations = destinations.with_price_jumps(changes.jumps(markets), separate)
     _record_redenominations(flow, destinations, options)
 
     # Sections 2.2 and 2.3: the demeanings (1) and (2) within each sample, the markup elasticity

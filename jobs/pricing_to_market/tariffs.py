@@ -35,6 +35,8 @@ def with_tariffs(
     """
     name = options.tariff_column
     if name is None:
+        if tariffs is not None and "country" in tariffs.columns:
+            log.info("tariffs is not used, since tariff_column is null, as under preset: paper")
         return customs
 
     def unused(reason: str) -> DataFrame:

@@ -26,6 +26,8 @@ SHOCK = "shock"
 CUMULATIVE = "log_rate_cumulative"
 DIFFERENCE = "_difference"
 """Ends the model of a row that subtracts one sample's estimate from another's."""
+MINUS = " minus "
+"""Joins the names of those samples."""
 
 
 def rate_terms(lags: int) -> list[str]:

@@ -110,16 +110,16 @@ def test_a_split_across_destinations_is_one_regression_with_a_slope_for_each(spl
             )
 
 
-def test_a_destination_that_changes_sample_does_not_make_the_rates_unit_matter():
-    customs = CUSTOMS.assign(
-        part=np.where(CUSTOMS.eval("country == 'JP' and year > 2003"), "x", "y")
-    )
+def test_a_sample_may_change_with_every_shipment_and_the_rates_unit_does_not_matter():
+    part = np.random.default_rng(0).choice(["x", "y"], len(CUSTOMS))
+    rows = with_effects(CUSTOMS.assign(part=part), RATES).eval("is_x = 1 * (part == 'x')")
+    centred = rows["log_rate"] - rows["country"].map(np.log(RATES["rate"]).groupby(RATES["country"]).mean())
+    rows = rows.assign(x=centred * rows["is_x"], y=centred * (1 - rows["is_x"]))
+    expected = reference("log_price ~ x + y + is_x | fit + fidD", rows).coef()["x"]
     in_sen = RATES.assign(rate=RATES["rate"] / np.where(RATES["country"] == "JP", 100, 1))
-    one, other = (kernel_estimates(customs, rates, split="part") for rates in (RATES, in_sen))
-    key = "tpsfe", "part=x", "log_rate"
-    assert (one[key].estimate, one[key].std_error, "ok") == pytest.approx(
-        (other[key].estimate, other[key].std_error, other[key].status)
-    )
+    found = kernel_estimates(CUSTOMS.assign(part=part), in_sen, split="part")
+    ours = found["tpsfe", "part=x", "log_rate"]
+    assert (ours.estimate, ours.status) == pytest.approx((expected, "ok"))
 
 
 @pytest.mark.parametrize(("destinations", "split", "draws"), [(2, None, 30), (6, "country", 8)])

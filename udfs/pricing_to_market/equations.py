@@ -108,8 +108,10 @@ class Equations:
             return {"pass_through": Equation(PRICE, (*rates, *price, INTERCEPT))}
         # (3): the markup elasticity, which Table 7 weights by value.
         model = "tpsfe_weighted" if design.kind == WEIGHTED else "tpsfe"
+        if not is_whole(design.sample):
+            return {model: Equation(PRICE, (*rates, *price, *self.samples.dummies(design.sample)))}
         models = {model: Equation(PRICE, (*rates, *price))}
-        if design.kind == LEVELS and is_whole(design.sample):
+        if design.kind == LEVELS:
             # (4) and (5), which are 2SLS with the rate as the instrument for the price.
             models[FIRST_STAGE] = Equation(PRICE, (*rates, *demand))
             models["cmde"] = Equation(QUANTITY, demand, (PRICE,), rates)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas.estimates import Estimate
-from ...schemas.jobs.pricing_to_market import CUMULATIVE, DIFFERENCE
+from ...schemas.jobs.pricing_to_market import CUMULATIVE, DIFFERENCE, MINUS
 from ...schemas.statuses import OK, TOO_FEW_CLUSTERS, WEAK_INSTRUMENT, gravest
 from ..shared.blocks import Keyed
 from ..shared.grouping import Floats, Groups, Ints, mixed
@@ -203,7 +203,7 @@ def _difference(one: Estimate, other: Estimate) -> Estimate:
 
     return Estimate(
         model=one.model + DIFFERENCE,
-        sample=" minus ".join(both("sample")),
+        sample=MINUS.join(both("sample")),
         term=one.term,
         estimate=np.subtract(*both("estimate")),
         n_obs=sum(both("n_obs")),

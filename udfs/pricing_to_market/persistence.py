@@ -105,7 +105,9 @@ class Persistence:
         noise = _root(solution.influence.T @ histories.noise @ solution.influence)
         # The shocks' size is known from few markets, of which two are counted as one.
         markets_dof = (len(keys) - len(owns)) * (1 - 1 / len(owns)) / 2
-        return cls(source, deviation * np.vstack([noise, *shocks]), min(dof, max(markets_dof, 2)))
+        # The triangular factor has the same covariances in far fewer rows.
+        pulls = deviation * np.linalg.qr(np.vstack([noise, *shocks]), mode="r")
+        return cls(source, pulls, min(dof, max(markets_dof, 2)))
 
     def error(self, contrast: Floats) -> Error:
         pulls = ByKey(np.arange(len(self.pulls)), self.pulls @ contrast)

@@ -19,13 +19,14 @@ from ...schemas.estimates import POOLED
 from ...schemas.jobs.pricing_to_market import CLASSES, VARIETY, rate_terms
 from ..shared.blocks import Additive
 from ..shared.grouping import Codes, Floats, Ints, Runs, combine, is_given, order_by
+from ..stats.panels import demean
 from ..stats.regression import INTERCEPT
 from .export_cells import PRICE, QUANTITY, SLICE_ROWS, Cells, Coded, Markets
 from .trade_patterns import Patterns
 
 MAX_SAMPLES = 20_000
 """A choice: the driver holds the estimates of every sample."""
-MAX_SLOPES = 2_500
+MAX_SLOPES = 1_000
 """In one regression, with their lags. Its time grows with the square of their number."""
 
 LEVELS, WEIGHTED, CHANGES = "levels", "weighted", "changes"
@@ -119,7 +120,12 @@ class Samples:
             return [PRICE, INTERCEPT if design.kind == CHANGES else QUANTITY, *regressors]
         slopes = range(len(self.slopes[design.sample]))
         own = (term for slope in slopes for term in self.rate_terms(slope))
-        return [PRICE, *regressors[self.lags + 1 :], *own]
+        return [PRICE, *regressors[self.lags + 1 :], *own, *self.dummies(design.sample)]
+
+    def dummies(self, joint: Sample) -> list[str]:
+        """Each sample's own constant, unless the fixed effects are sure to hold it."""
+        needed = any(value is None and name != "country" for name, value in joint)
+        return [f"\0{slope}" for slope in range(len(self.slopes[joint]) * needed)]
 
     def rows(self, block: Cells) -> Iterator[tuple[Design, Rows]]:
         """A regression may come more than once."""
@@ -177,21 +183,23 @@ class Samples:
             if value is not None:
                 codes, values = self._column(block, name)
                 block = block[(np.array(values.to_pylist(), dtype=object) == value)[codes]]
+        # A destination may move between samples. Its rate is taken from its own mean, since the
+        # move would otherwise change the regressor by a level that depends on the currency's unit.
+        markets = self.markets
+        centred = demean(markets.values[:terms], markets.member)
         for cells in block.slices(min(_NUMBERS_AT_ONCE // (len(index) * terms), SLICE_ROWS)):
             samples, code = self._groups(cells, split)
             slope = np.array([index[sample] for sample in samples])[code]
-            # A destination that moves to another sample starts a new pattern. Otherwise the move
-            # would change the regressor by the rate's level, which depends on the currency's unit.
-            members = combine(self.markets.member.take(cells.market), slope)
-            time = self.markets.time.take(cells.market)
-            patterns = Patterns.of(cells.variety, time, np.unique(members, return_inverse=True)[1])
+            patterns = Patterns.of(
+                cells.variety, markets.time.take(cells.market), markets.member.take(cells.market)
+            )
             used = np.flatnonzero(patterns.identifying)
             counts = [np.bincount(each, minlength=len(index)) for each in (slope, slope[used])]
-            cells, patterns = cells[used], patterns.take(used)
-            levels = cells.levels(self.markets)
-            rates = np.zeros((len(index), terms, len(used)))
-            rates[slope[used], :, np.arange(len(used))] = levels[2 : 2 + terms].T
-            raw = np.vstack([levels[:1], levels[2 + terms :], *rates])
+            cells, patterns, levels = cells[used], patterns.take(used), cells[used].levels(markets)
+            dummies = slope[used] == np.arange(len(index))[:, None]
+            rates = dummies[:, None] * centred.take(cells.market, axis=1)
+            constants = dummies[: len(self.dummies(joint))]
+            raw = np.vstack([levels[:1], levels[2 + terms :], *rates, constants])
             rows = Rows(counts[0], counts[1], cells, raw, patterns.demean(raw)[1], patterns)
             yield from _both_ways(joint, rows)
 

@@ -1,5 +1,5 @@
 """Exporters facing Kimball demand (section 6.3 of Corsetti, Crowley, Han and Song), and traders
-whose log prices are linear in past rates and tariffs. The latter can have the flaws of real customs.
+whose log prices are linear in past rates and tariffs. These can have the flaws of real customs.
 """
 
 from collections.abc import Iterable, Mapping, Sequence

@@ -36,7 +36,7 @@ def estimates(spark, economies: Iterator[Dataset]):
             for name in batch[0].tables
         }
         splits = ["draw", *(["draw", name] for name in batch[0].options.get("splits", ()))]
-        # Neither the comparisons nor the descriptive tables have a part in the rows that are scored.
+        # Neither the comparisons nor the descriptive tables have a part in the scored rows.
         options = {
             **batch[0].options,
             "splits": splits,

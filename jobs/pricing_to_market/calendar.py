@@ -15,7 +15,7 @@ _ISO_DATE = "^ *([0-9]{4})-([0-9]{1,2})([^0-9]|$)"
 def dated(frame: DataFrame) -> DataFrame:
     """With year and month filled from a `date`: a date, a timestamp or ISO text.
 
-    The date is read as text, which is kept in `_day`, since the engines differ in what they convert.
+    The date is read as text, kept in `_day`, since the engines differ in what they convert.
     """
     if "date" not in frame.columns:
         return frame

@@ -46,7 +46,7 @@ class Controls:
 
 @dataclass(frozen=True)
 class Destinations:
-    """The countries and periods of all records, usable or not, since that is far quicker to find."""
+    """The countries and periods of all records, usable or not, which is far quicker to find."""
 
     places: Places
     markets: Markets

@@ -90,9 +90,12 @@ def classify(
         general = F.lower(F.trim("trade_mode")).isin(modes)
         columns["general_trade"] = F.coalesce(general, F.lit(False))
     facts = ["country", TIME, "value", "quantity"]
-    tariff = [F.col(TARIFF_OF_RECORD).alias(TARIFF)] if TARIFF_OF_RECORD in given else []
+    if TARIFF_OF_RECORD in given:
+        records = records.drop(TARIFF).withColumnRenamed(TARIFF_OF_RECORD, TARIFF)
+        facts.append(TARIFF)
     exports = records.select(
-        *(passed.alias(PASSED), "firm_id", "product", "year", *facts, *tariff),
+        passed.alias(PASSED),
+        *("firm_id", "product", "year", *facts),
         *(value.alias(name) for name, value in columns.items()),
     )
     if "size" in options.dimensions:
@@ -102,7 +105,7 @@ def classify(
     labels = {n: f"_label{i}" for i, n in enumerate((*CLASSES, *own)) if n in exports.columns}
     keys = [name for name in VARIETY if name in exports.columns]
     renamed = (col(name).alias(plain) for name, plain in labels.items())
-    return exports.select(PASSED, *keys, *facts, *[TARIFF] * len(tariff), *renamed), labels
+    return exports.select(PASSED, *keys, *facts, *renamed), labels
 
 
 def hs6(product: Column) -> Column:

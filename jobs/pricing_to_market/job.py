@@ -159,7 +159,9 @@ def _record_rules(options: PricingToMarketOptions) -> dict[str, str]:
         f"is an {options.flow}": (
             f"The column flow should say {options.flow}; check how its codes are mapped."
         ),
-        "value and quantity are above zero": "Check which columns are mapped to value and quantity.",
+        "value and quantity are above zero": (
+            "Check which columns are mapped to value and quantity."
+        ),
     }
 
 

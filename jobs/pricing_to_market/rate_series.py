@@ -56,7 +56,7 @@ def _require_frequency(rows: pd.DataFrame, options: PricingToMarketOptions) -> N
     if options.per_year > 1 and len(rows) and (most < 2 or by_quarter):
         raise InputError(
             f"frequency is {options.frequency}, but exchange_rates has no rates for each "
-            f"{options.frequency}. Give them, with the column month or date, or use a longer period."
+            f"{options.frequency}. Give them, with the column month or date, or use longer periods."
         )
 
 

@@ -266,7 +266,7 @@ PANEL = Table(
         Column("first_month", "int", "The month in which the period starts; 1 in a yearly panel"),
     ),
     keys=(*VARIETY, "country", "year", "first_month"),
-    extra_columns="A lag, control or tariff, with its two demeanings, or a column that a split uses",
+    extra_columns="A lag, control or tariff, with its two demeanings, or a split's column",
 )
 CLASSIFICATION = Table(
     f"{JOB}_classification",

@@ -113,13 +113,22 @@ def test_a_split_across_destinations_is_one_regression_with_a_slope_for_each(spl
 def test_a_sample_may_change_with_every_shipment_and_the_rates_unit_does_not_matter():
     part = np.random.default_rng(0).choice(["x", "y"], len(CUSTOMS))
     rows = with_effects(CUSTOMS.assign(part=part), RATES).eval("is_x = 1 * (part == 'x')")
-    centred = rows["log_rate"] - rows["country"].map(np.log(RATES["rate"]).groupby(RATES["country"]).mean())
+    centred = rows["log_rate"] - rows["country"].map(
+        np.log(RATES["rate"]).groupby(RATES["country"]).mean()
+    )
     rows = rows.assign(x=centred * rows["is_x"], y=centred * (1 - rows["is_x"]))
     expected = reference("log_price ~ x + y + is_x | fit + fidD", rows).coef()["x"]
     in_sen = RATES.assign(rate=RATES["rate"] / np.where(RATES["country"] == "JP", 100, 1))
     found = kernel_estimates(CUSTOMS.assign(part=part), in_sen, split="part")
     ours = found["tpsfe", "part=x", "log_rate"]
     assert (ours.estimate, ours.status) == pytest.approx((expected, "ok"))
+
+
+def test_a_pegged_destination_has_no_slope_of_its_own():
+    rates = RATES.assign(rate=RATES["rate"].mask(RATES["country"] == "FR", 1 / 6.55957))
+    found = kernel_estimates(CUSTOMS, rates, split="country")
+    statuses = [found["tpsfe", f"country={name}", "log_rate"].status for name in ("FR", "JP")]
+    assert statuses == ["not_identified", "ok"]
 
 
 @pytest.mark.parametrize(("destinations", "split", "draws"), [(2, None, 30), (6, "country", 8)])

@@ -77,7 +77,7 @@ class Equations:
         markets, market, weights = self.samples.markets, rows.cells.market, rows.weights
         absorbed = variety_years = 0
         if patterns := rows.patterns:
-            # A grid of D destinations and T years has D + T - 1 fixed effects, spread over its rows.
+            # A grid of D destinations and T years has D + T - 1 effects, spread over its rows.
             destinations, years = patterns.n_destinations, patterns.n_years
             absorbed = round(float(np.sum((destinations + years - 1) / (destinations * years))))
             variety_years = round(float(np.sum(1 / destinations)))

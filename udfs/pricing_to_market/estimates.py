@@ -144,7 +144,7 @@ def clustered(table: pa.Table) -> Iterator[tuple[int, Floats]]:
     at, cluster = table["at"].to_numpy(), np.unique(table["cluster"], return_inverse=True)[1]
     clusters = Groups(at, cluster)
     at, scores = at[clusters.starts], clusters.sum(table["score"].to_numpy())
-    totals = np.column_stack([np.bincount(at, scores**2), np.bincount(at)])
+    totals = np.column_stack([np.bincount(at, scores**2), np.bincount(at)]).astype(float)
     return ((int(position), totals[position]) for position in np.unique(at))
 
 

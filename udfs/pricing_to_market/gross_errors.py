@@ -97,7 +97,8 @@ class Screen:
         if not gross.any():
             return cells
         kept = cells[~gross]
-        return replace(kept, weight=np.bincount(kept.variety, kept.value, len(cells.weight)))
+        weight = np.bincount(kept.variety, kept.value, len(cells.weight)).astype(float)
+        return replace(kept, weight=weight)
 
     def _gross(self, cells: Cells, markets: Markets) -> Flags:
         price, rate, time = _series(cells, markets)

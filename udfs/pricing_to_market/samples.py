@@ -33,7 +33,7 @@ LEVELS, WEIGHTED, CHANGES = "levels", "weighted", "changes"
 """What a regression's rows are: twice demeaned, the same with weights, or changes over spells."""
 
 _NUMBERS_AT_ONCE = 4_000_000  # in a slice of a regression with many slopes
-_ROUNDING = 1e-13  # what is left of the change in a pegged cross rate
+_ROUNDING = 1e-13  # what is left of a pegged rate by a difference
 
 Sample = tuple[tuple[str, str | None], ...]
 """Each column of a split, and its value."""
@@ -187,6 +187,7 @@ class Samples:
         # move would otherwise change the regressor by a level that depends on the currency's unit.
         markets = self.markets
         centred = demean(markets.values[:terms], markets.member)
+        centred[np.abs(centred) < _ROUNDING] = 0
         for cells in block.slices(min(_NUMBERS_AT_ONCE // (len(index) * terms), SLICE_ROWS)):
             samples, code = self._groups(cells, split)
             slope = np.array([index[sample] for sample in samples])[code]

@@ -142,16 +142,14 @@ def _with_set(row: Estimate, score: Floats, share: Floats) -> Estimate:
     With δ = b - estimate, a destination's moment is m = score - δ·share, and Σm = -δ. The set is
     δ² ≤ c²Σm². The standard error is its width over 2c.
     """
-    assert row.estimate is not None
-    c = critical_value()
-    curve, tilt = 1 - c**2 * share @ share, c**2 * score @ share
-    at_zero = np.linalg.norm(score + row.estimate * share)
-    row = replace(row, p_value=2 * special.ndtr(-abs(row.estimate) / at_zero) if at_zero else 1.0)
+    estimate, c = row.estimate or 0.0, critical_value()
+    curve, tilt = 1 - c**2 * float(share @ share), c**2 * float(score @ share)
+    at_zero = float(np.linalg.norm(score + estimate * share))
+    row = replace(row, p_value=2 * special.ndtr(-abs(estimate) / at_zero) if at_zero else 1.0)
     if curve <= 0:
         return replace(row, status=gravest([row.status, UNBOUNDED]))
-    assert row.estimate is not None
-    centre = row.estimate - tilt / curve
-    margin = np.sqrt(tilt**2 + curve * c**2 * score @ score) / curve
+    centre = estimate - tilt / curve
+    margin = float(np.sqrt(tilt**2 + curve * c**2 * score @ score)) / curve
     return replace(row, std_error=margin / c, ci_low=centre - margin, ci_high=centre + margin)
 
 
@@ -170,7 +168,7 @@ class Jackknife:
     """What the cross-products lose with each cluster."""
 
     @cached_property
-    def _inverses(self) -> tuple[Floats, Floats, Floats]:
+    def _inverses(self) -> tuple[np.ndarray, Floats, Floats]:
         weighted = self.solution.influence.T @ self.lost.values
         inverse = np.linalg.inv((1 + _RIDGE) * np.eye(len(self.terms)) - weighted[..., self.terms])
         moves = np.einsum("gij,gj->gi", inverse, weighted @ self.solution.residual)

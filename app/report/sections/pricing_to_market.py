@@ -188,7 +188,7 @@ def _responses(estimates: Estimates, term: str, options: PricingToMarketOptions)
         change = (
             f"a destination's currency gains 10%, exporters {verb} their markup there"
             if exports
-            else f"a country's currency gains 10%, its suppliers {verb} their prices against others'"
+            else f"a country's currency gains 10%, its suppliers {verb} their relative prices"
         )
         yield f"When {change} by about {abs(10 * found[0]):.1f}%{when}: an elasticity of {phrase}."
 
@@ -198,7 +198,7 @@ def _responses(estimates: Estimates, term: str, options: PricingToMarketOptions)
         share, buyers = (1 - slope, "buyers abroad") if exports else (slope, "importers")
         at_once = options.lags and estimates.phrase("pass_through", "log_rate")
         yield (
-            f"Counting any change in costs too, prices in the home currency respond with an elasticity of "
+            "With costs counted too, prices in the home currency respond with an elasticity of "
             f"{phrase}{when}. So about {share:.0%} of a move in the rate passes through to what "
             f"{buyers} pay in their own currency."
             + (

@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
 
-from pyspark.sql import DataFrame
-
+from ...lake.pandas_inputs import Frame
 from ...schemas.jobs.pricing_to_market import PricingToMarketOptions
 from ...schemas.options import DEFAULT
 from ..shared.context import Context
@@ -14,10 +13,10 @@ __all__ = ["PricingToMarketResult", "pricing_to_market", "run"]
 
 
 def pricing_to_market(
-    customs: DataFrame,
-    exchange_rates: DataFrame,
-    products: DataFrame | None = None,
-    tariffs: DataFrame | None = None,
+    customs: Frame,
+    exchange_rates: Frame,
+    products: Frame | None = None,
+    tariffs: Frame | None = None,
     *,
     preset: str = "recommended",
     seed: int = 0,
@@ -146,7 +145,6 @@ def pricing_to_market(
         0.19
     """
     options = PricingToMarketOptions.from_arguments(locals())
-    tables = {"customs": customs, "exchange_rates": exchange_rates}
-    optional = {"products": products, "tariffs": tariffs}
-    given = tables | {name: frame for name, frame in optional.items() if frame is not None}
-    return run(given, options, Context.of(customs.sparkSession, seed))
+    given = {"customs": customs, "exchange_rates": exchange_rates}
+    tables, context = Context.with_tables(given | {"products": products, "tariffs": tariffs}, seed)
+    return run(tables, options, context)

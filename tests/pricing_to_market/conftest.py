@@ -11,8 +11,7 @@ def fit(spark):
     """The public function on pandas tables, without the parts that most tests do not read."""
 
     def fit(customs=CUSTOMS, rates=RATES, products=None, tariffs=None, **options):
-        tables = customs, rates, products, tariffs
-        frames = [None if table is None else spark.createDataFrame(table) for table in tables]
-        return pricing_to_market(*frames, **{"comparisons": False, "descriptives": False} | options)
+        options = {"comparisons": False, "descriptives": False} | options
+        return pricing_to_market(customs, rates, products, tariffs, **options)
 
     return fit

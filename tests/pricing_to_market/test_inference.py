@@ -131,6 +131,7 @@ def test_a_pegged_destination_has_no_slope_of_its_own():
     assert statuses == ["not_identified", "ok"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("destinations", "split", "draws"), [(2, None, 30), (6, "country", 8)])
 def test_slopes_of_single_destinations_allow_for_persistent_shocks(destinations, split, draws):
     def coverage(cluster):

@@ -171,7 +171,10 @@ def test_simulated_prices_maximise_profit():
     assert (profit(best) > np.maximum(profit(best * 1.0001), profit(best * 0.9999))).all()
 
 
-@pytest.mark.parametrize(("panel", "high", "low"), [("a", 0.27, 0.09), ("b", 0.28, 0.09)])
+@pytest.mark.parametrize(
+    ("panel", "high", "low"),
+    [pytest.param("a", 0.27, 0.09, marks=pytest.mark.slow), ("b", 0.28, 0.09)],
+)
 def test_table_12(panel, high, low):
     draws = [kernel_estimates(*economy(panel, seed), split="differentiation") for seed in range(4)]
     for sample, published in (("high", high), ("low", low)):

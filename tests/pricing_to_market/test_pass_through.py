@@ -21,7 +21,7 @@ def daily_trade():
         frame["month"] = month + 1
     days = pd.concat([months.assign(day=3), months.assign(day=20, rate=months["cpi"])])
     days = days.query("not (country == 'JP' and year == 2001 and month in (4, 5, 6))")
-    days["date"] = pd.to_datetime(days[["year", "month", "day"]])
+    days = days.assign(date=pd.to_datetime(days[["year", "month", "day"]]))
     tariffs = customs[["country", "product", "year"]].drop_duplicates()
     tariffs["output_tariff"] = np.random.default_rng(0).uniform(0, 0.4, len(tariffs))
     return customs, days, tariffs.query("not (country == 'BR' and year == 2002)")

@@ -94,14 +94,14 @@ def test_a_redenomination_is_named_and_does_not_identify(fit, caplog, table, fac
 
 def test_a_redenomination_within_a_year_or_the_lags_does_not_identify(fit):
     data = linear_dataset(
-        1, firms=60, destinations=6, frequency="month", periods=72, path=[0.2, 0.1]
+        1, firms=200, destinations=6, frequency="month", periods=72, path=[0.2, 0.1]
     )
     customs, rates = data.tables.values()
     condition = f"country == '{FIRST}' and 12 * year + month >= 12 * 2003 + 2"
-    for options, term in (({}, "log_rate"), (data.options, "log_rate_cumulative")):
+    for options, term, truth in (({}, "log_rate", 0.3), (data.options, "log_rate_lag1", 0.1)):
         result = fit(customs, times(rates, "rate", 1000, condition), **options)
         found = by_key(result.estimates)["tpsfe", "all", term]
-        assert found.estimate == pytest.approx(0.3, abs=0.05)
+        assert found.estimate == pytest.approx(truth, abs=0.05)
 
 
 def test_a_devaluation_and_a_hyperinflation_are_real(fit):

@@ -125,7 +125,8 @@ def test_a_sample_may_change_with_every_shipment_and_the_rates_unit_does_not_mat
 
 
 def test_a_pegged_destination_has_no_slope_of_its_own():
-    rates = RATES.assign(rate=RATES["rate"].mask(RATES["country"] == "FR", 1 / 6.55957))
+    parity = (1 + 1e-15 * RATES["cpi"]) / 6.55957  # with the rounding of a cross rate
+    rates = RATES.assign(rate=RATES["rate"].mask(RATES["country"] == "FR", parity))
     found = kernel_estimates(CUSTOMS, rates, split="country")
     statuses = [found["tpsfe", f"country={name}", "log_rate"].status for name in ("FR", "JP")]
     assert statuses == ["not_identified", "ok"]

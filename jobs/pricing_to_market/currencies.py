@@ -12,7 +12,7 @@ from ...schemas.countries import country_code, country_number
 from ...schemas.errors import InputError, listing
 from ...schemas.jobs.pricing_to_market import PricingToMarketOptions
 from ...schemas.table import Column as Declared
-from ...schemas.table import Table
+from ...schemas.table import Table, Type
 from ..shared.frames import from_rows, number, text, to_pandas
 
 # Germany comes first, so that its rate stands for the eurozone's where that is not listed.
@@ -43,16 +43,13 @@ _SHARED = {
 }
 _VEHICLES = ("USD", "EUR")  # the commonest, in order
 _CLASSES = ("PRODUCER", "LOCAL", "VEHICLE")
-_INVOICES = Table(
-    "",
-    "",
-    tuple(
-        Declared(name, "int" if name == "year" else "string", "")
-        for name in ("country", "year", "_currency", "invoicing")
-    ),
-)
 
 log = logging.getLogger("markuplake")
+
+
+def lookup_table(**types: Type) -> Table:
+    """Declares a small table that is only joined to others."""
+    return Table("", "", tuple(Declared(name, kind, "") for name, kind in types.items()))
 
 
 @cache
@@ -119,7 +116,8 @@ def with_invoicing(
 
     codes = {name: canonical(name) for name in invoices["country"].unique()}
     invoices["invoicing"] = [kind(*row) for row in invoices.itertuples(index=False)]
-    classes = from_rows(customs.sparkSession, _INVOICES, invoices.to_dict("records"))
+    table = lookup_table(country="string", year="int", _currency="string", invoicing="string")
+    classes = from_rows(customs.sparkSession, table, invoices.to_dict("records"))
     return customs.join(F.broadcast(classes), ["country", "year", "_currency"], "left")
 
 

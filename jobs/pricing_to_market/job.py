@@ -130,7 +130,8 @@ def run(
 
     # Section 6.4: what other fixed effects would say.
     terms = [*rate_terms(options.lags), *controls.price, *[TARIFF] * markets.has_tariffs]
-    found += other_estimators(panel, terms, options, flow.size("panel").rows, context)
+    size = flow.size("panel").rows
+    found += other_estimators(panel, samples.markets, terms, options, size, context)
 
     described = {}
     if options.descriptives:

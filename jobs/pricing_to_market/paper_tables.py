@@ -25,7 +25,7 @@ from ...schemas.jobs.pricing_to_market import (
 )
 from ...schemas.statuses import TOO_FEW_CLUSTERS
 from ...schemas.table import quote
-from ...udfs.pricing_to_market.export_cells import PRICE
+from ...udfs.pricing_to_market.export_cells import PRICE, Markets
 from ...udfs.pricing_to_market.export_counts import PRODUCTS_DDL
 from ...udfs.pricing_to_market.second_pass import MEASURES, PARTS
 from ...udfs.shared.blocks import add_up
@@ -34,14 +34,15 @@ from ..shared.blocks import Blocks
 from ..shared.context import Context
 from ..shared.frames import col, conform, from_rows
 from ..shared.regression import regress
+from .currencies import lookup_table
 from .export_classes import hs6
 
 # In the paper's notation f is the firm, i the product, d the destination and t the year.
 _IN_LEVELS = {
     "ols": "",
-    "d+t": "| country + _time",
-    "fid+t": "| _variety^country + _time",
-    "fit+d": "| _variety^_time + country",
+    "d+t": "| _member + _time",
+    "fid+t": "| _variety^_member + _time",
+    "fit+d": "| _variety^_time + _member",
 }
 _IN_DIFFERENCES = {"s_difference": "", "s_difference+t": "| _time"}
 _CLUSTERS = {
@@ -50,6 +51,8 @@ _CLUSTERS = {
     "destination_year": "country^year",
     "firm": "firm_id",
 }
+
+_MEMBERS = lookup_table(country="string", _time="int", _member="int")
 
 # Each table, the number of its keys within which shares add to one, and what they are shares of.
 _SHARES = [
@@ -64,6 +67,7 @@ log = logging.getLogger("markuplake")
 
 def other_estimators(
     panel: DataFrame,
+    markets: Markets,
     terms: Sequence[str],
     options: PricingToMarketOptions,
     size: int,
@@ -78,8 +82,9 @@ def other_estimators(
     context.progress("Running the comparison estimators")
     time = 12 * F.col("year") + F.col("first_month")
     levels = panel.withColumns({"_variety": F.xxhash64(*VARIETY), "_time": time})
+    levels = _with_members(levels, markets)
     # An s-difference spans the periods since the price was last seen, so this lag is by row.
-    spell = Window.partitionBy("_variety", "country").orderBy("_time")
+    spell = Window.partitionBy("_variety", "_member").orderBy("_time")
     changes = levels.withColumns({n: col(n) - F.lag(col(n)).over(spell) for n in (PRICE, *terms)})
     samples = F.array(F.lit(POOLED), *sample_columns(options))
     cluster = [_CLUSTERS[options.clustering]] if options.clustering else []
@@ -101,6 +106,21 @@ def other_estimators(
             for model, effects in models.items()
         ]
     return [row for result in started for row in result.result()]
+
+
+def _with_members(panel: DataFrame, markets: Markets) -> DataFrame:
+    """With `_member`: the country, but another one after a redenomination."""
+    if not markets.regime.any():
+        return panel.withColumn("_member", F.col("country"))
+    months = markets.time * (12 // markets.per_year) + 1
+    rows = (
+        {"country": markets.names[destination], "_time": month, "_member": member}
+        for destination, month, member in zip(
+            markets.destination, months, markets.member, strict=True
+        )
+    )
+    members = from_rows(panel.sparkSession, _MEMBERS, rows)
+    return panel.join(F.broadcast(members), ["country", "_time"])
 
 
 def sample_columns(options: PricingToMarketOptions) -> list[Column]:

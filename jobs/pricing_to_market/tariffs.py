@@ -8,15 +8,14 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, listing
 from ...schemas.inputs import TARIFFS
 from ...schemas.jobs.pricing_to_market import PricingToMarketOptions
-from ...schemas.table import Column, Table
 from ...udfs.pricing_to_market.export_cells import TIME, Stage
 from ..shared.frames import from_rows, number, prepare, text
 from .calendar import dated, month, period
-from .currencies import canonical
+from .currencies import canonical, lookup_table
 from .exchange_rates import Destinations
 from .export_classes import TARIFF_OF_RECORD, hs6, with_product_columns
 
-_SPELLINGS = Table("", "", tuple(Column(name, "string", "") for name in ("_listed", "country")))
+_SPELLINGS = lookup_table(_listed="string", country="string")
 
 log = logging.getLogger("markuplake")
 

@@ -111,6 +111,14 @@ def test_a_devaluation_and_a_hyperinflation_are_real(fit):
     assert step(fit(CUSTOMS, rates), "redenomination") is None
 
 
+@pytest.mark.both
+def test_the_comparisons_do_not_span_a_redenomination_either(fit):
+    rates = times(RATES, "rate", 1000, f"country == '{FIRST}' and year > 2005")
+    found = by_key(fit(CUSTOMS, rates, comparisons=True).estimates)
+    slopes = [found[model, "all", "log_rate"].estimate for model in ("fid+t", "s_difference+t")]
+    assert slopes == pytest.approx([0.3] * 2, abs=0.07)
+
+
 def test_a_redenomination_can_be_taken_as_real(fit):
     data = dataset(0.2, flaws=["redenomination=mild"])
     result = fit(*data.tables.values(), separate_redenominations=False)

@@ -27,7 +27,7 @@ def network(
     competition: Literal["bertrand", "cournot"] = DEFAULT,
     elasticities: Mapping[str, Any] | SuppliedElasticities = DEFAULT,
     bounds: Sequence[float] = DEFAULT,
-    residual_over: Literal["cost", "sales"] = DEFAULT,
+    residual_over: Literal["model", "cost", "sales"] = DEFAULT,
     bootstrap: int = DEFAULT,
     capital_cost: Literal["none", "labor_share", "user_cost"] = DEFAULT,
     labor_share: float = DEFAULT,
@@ -47,6 +47,9 @@ def network(
     trade_from: Literal["auto", "accounts", "customs"] = DEFAULT,
     evidence: Literal["none", "main", "all"] = DEFAULT,
     controls: Sequence[str] = DEFAULT,
+    unrecorded_purchases: Literal["labor", "ignore"] = DEFAULT,
+    gross_error_sd: float | None = DEFAULT,
+    check_inputs: bool = DEFAULT,
     **unknown: Never,
 ) -> NetworkResult:
     """Estimate each seller's markup on each buyer, and the effects of banning such differences.
@@ -57,29 +60,32 @@ def network(
 
         markup = e / (e - 1),   e = sigma_sector (1 - s) + rho s (1 - m) + eta s m.
 
-    Sales over markups give each firm's cost in the model, and the elasticities minimise the squared
-    gaps between that and its observed cost (equation 28). The model is then solved in changes with
-    each firm held to one price (equation 29). Only values are needed, all in one unit of money.
+    Sales over markups give each firm's cost in the model, and the elasticities bring that
+    closest to its observed cost (equation 28). The model is then solved in changes with each firm
+    held to one price (equation 29). Only values are needed, in one unit of money and without tax.
 
     Args:
         b2b: seller_id, buyer_id, year and value; invoices or their sums.
         firm_accounts: firm_id, year, sector, sales and labor_cost; optionally exports, imports,
-            employees, capital, total_assets and industry.
+            materials, employees, capital, total_assets and industry.
         ownership: firm_id, year, share, and parent_id or foreign_parent_name.
         customs: firm_id, product, country, year, value, and optionally flow, quantity and unit.
         products: product and industry, to place imports in sectors.
         production_markups: The `production` job's markups, as a second outcome of equation 3.
-        preset: `recommended`, or `paper`, which changes `min_capital` and `bootstrap`. An option
-            left at `DEFAULT` has the preset's value, and one that is given wins.
+        preset: `recommended`, or `paper`, which changes `residual_over`,
+            `unrecorded_purchases`, `min_capital` and `bootstrap`. An option left at `DEFAULT` has
+            the preset's value, and one that is given wins.
         seed: Of the bootstrap.
         year: The year of the model. By default the latest in which firms of the sample trade.
         competition: Whether suppliers set prices (`bertrand`, the default) or quantities.
         elasticities: Any of `sigma`, `rho`, `eta` and `sigma_sector` to hold fixed. The last is
             one value for all sectors, or values by sector.
         bounds: The lowest and highest value of an estimated elasticity: 1.01 and 50.
-        residual_over: What divides a firm's cost residual. The paper's `cost`, the default, lowers
-            the elasticities when costs are noisy, and `sales` does not.
-        bootstrap: Resamples of firms for standard errors: 100, or 25 under `paper`; 0 for none.
+        residual_over: What divides a firm's cost residual. `model`, the default, is the model's
+            cost, and withstands noise and gross errors. `sales` withstands noise alone, and the
+            paper's `cost` neither.
+        bootstrap: Resamples of firms for standard errors: 100, or 25 under `paper`. With 0,
+            neither the elasticities nor welfare have intervals.
         capital_cost: How capital is counted with labour. By default it is not.
         labor_share: Divides the wage bill under `capital_cost="labor_share"`: 0.55.
         depreciation: The yearly rate under `capital_cost="user_cost"`: 0.08.
@@ -89,7 +95,8 @@ def network(
         cost_residual: Whether, in a counterfactual, the gap between observed and model cost moves
             with cost (`proportional`, the default), keeps its amount, or is removed first.
         max_iterations: The limit for each counterfactual: 1,000.
-        solver: `auto` uses one process up to 6 million links, and partitions beyond.
+        solver: `auto` uses one process if a task has the memory, up to 6 million links, and
+            otherwise partitions.
         all_years: Apply the elasticities to every year's shares, and not only to `year`'s.
         control_share: The stake that joins two ids: 0.5. Give 50 if stakes are percentages.
         name_similarity: How alike two foreign parents' names must be to match: 0.9.
@@ -99,9 +106,15 @@ def network(
         min_capital: Firms whose capital never exceeds this are outside the sample: no limit, or
             100 under `paper`.
         trade_from: The source of exports and imports. `auto` prefers the accounts to customs.
-        evidence: `main`, the default, gives equation 3, the correlations, persistence and import
-            prices; `all` adds equation 3 for the other measures of input shares.
+        evidence: `main`, the default, gives equation 3, the check of fit, the correlations,
+            persistence and import prices; `all` adds equation 3 for other measures of input shares.
         controls: Further numeric columns of the accounts, as controls in equation 3.
+        unrecorded_purchases: What `materials` exceed recorded purchases and imports by, as under
+            a reporting threshold, counts as `labor`, the default. The paper would `ignore` it.
+        gross_error_sd: With `residual_over="model"`, a firm whose cost is this many robust standard
+            deviations from the model's is taken for mistyped: 4. None keeps every firm.
+        check_inputs: Give a status where the inputs contradict each other, or a threshold has
+            cut costs short: true.
         **unknown: Any other keyword is an error, which suggests the nearest option.
 
     Returns:
@@ -110,9 +123,11 @@ def network(
         `sample_flow`.
 
         Every estimate has a `status`. `ok` and `supplied` come with a number, and so do `at_bound`
-        and `few_firms`, which call for care. `not_identified`, `not_converged`, `unbalanced` and
-        `no_final_demand` have none. A firm in `other_year` has shares but no markups. The evidence
-        can also be `too_few_rows` or `too_large`, or have any other status of `regression`.
+        and `few_firms`, which call for care. The numbers that come with `inconsistent_inputs` and
+        `censored` are wrong, and a warning says why. `not_identified`, `not_converged`,
+        `unbalanced` and `no_final_demand` have none. A firm can be a `gross_error`, or in
+        `other_year`, with shares but no markups. The evidence can also be `too_few_rows` or
+        `too_large`, or have any other status of `regression`.
 
     Raises:
         ConfigError: An option is unknown, out of range, or at odds with another or with the data.

@@ -77,7 +77,7 @@ def add_trade(
 
 def select_sample(
     firms: DataFrame,
-    years: Sequence[int],
+    years: Collection[int],
     sectors: Sectors,
     options: NetworkOptions,
     flow: SampleFlow,
@@ -100,7 +100,7 @@ def select_sample(
 
 
 def _rules(
-    columns: Collection[str], years: Sequence[int], sectors: Sectors, options: NetworkOptions
+    columns: Collection[str], years: Collection[int], sectors: Sectors, options: NetworkOptions
 ) -> list[tuple[str, Column | str, str]]:
     """Each rule's name, its condition or why it is skipped, and the fix if it drops everything."""
 

@@ -28,7 +28,12 @@ class Network:
 
 
 def build_network(
-    sample: DataFrame, pairs: DataFrame, imports: Imports | None, flow: SampleFlow, context: Context
+    sample: DataFrame,
+    pairs: DataFrame,
+    imports: Imports | None,
+    count_unrecorded: bool,
+    flow: SampleFlow,
+    context: Context,
 ) -> Network:
     count = flow.size("firm_accounts").rows
     sellers = sample.select(F.col("firm_id").alias("seller_id"), "year", "sector", "industry")
@@ -50,8 +55,8 @@ def build_network(
     firms = sample
     for part in (as_seller, second_degree, as_buyer):
         firms = firms.join(part, FIRM_YEAR, "left")
-    firms = context.materialise(_market_shares(_sales_and_costs(firms)))
-    return Network(firms, links, _record_special_cases(firms, flow))
+    firms = context.materialise(_market_shares(_sales_and_costs(firms, count_unrecorded)))
+    return Network(firms, links, _record_special_cases(firms, count_unrecorded, flow))
 
 
 def _inside_sample(pairs: DataFrame, flow: SampleFlow) -> DataFrame:
@@ -124,7 +129,7 @@ def _second_degree(links: DataFrame, as_seller: DataFrame, count: int) -> DataFr
     )
 
 
-def _sales_and_costs(firms: DataFrame) -> DataFrame:
+def _sales_and_costs(firms: DataFrame, count_unrecorded: bool) -> DataFrame:
     """Final sales are what the accounts leave over, and never less than nothing."""
     firms = firms.withColumns(
         {
@@ -133,9 +138,21 @@ def _sales_and_costs(firms: DataFrame) -> DataFrame:
             "negative_trade": F.least("exports", "imports") < 0,
             "exports": _not_negative("exports"),
             "imports": _not_negative("imports"),
-            # Purchases from outside the sample count as labour (section 2.1).
-            "labor": F.col("factor_cost") + or_zero("outside_purchases"),
+            "recorded": or_zero("purchases") + or_zero("outside_purchases"),
         }
+    )
+    excess = F.lit(None).cast("double")
+    if "materials" in firms.columns:
+        excess = (
+            F.col("materials") - F.col("inside_purchases") - F.col("recorded") - F.col("imports")
+        )
+        excess = F.when(F.abs(excess) <= ROUNDING * F.col("materials"), 0.0).otherwise(excess)
+    unrecorded = F.when(excess < 0, 0.0).otherwise(excess)
+    firms = firms.withColumns({"excess": excess, "unrecorded_purchases": unrecorded})
+    # Purchases from outside the sample count as labour (section 2.1), and so do those from no one.
+    labor = F.col("factor_cost") + or_zero("outside_purchases")
+    firms = firms.withColumn(
+        "labor", labor + or_zero("unrecorded_purchases") if count_unrecorded else labor
     )
     recorded = F.col("network_sales") + F.col("exports")
     rest = F.col("reported_sales") - recorded
@@ -172,7 +189,9 @@ def _market_shares(firms: DataFrame) -> DataFrame:
     )
 
 
-def _record_special_cases(firms: DataFrame, flow: SampleFlow) -> dict[int, int]:
+def _record_special_cases(
+    firms: DataFrame, count_unrecorded: bool, flow: SampleFlow
+) -> dict[int, int]:
     """Records the firms that are kept under a rule, and returns the number of links by year."""
     kept = {
         "links and exports exceed sales": (
@@ -187,7 +206,8 @@ def _record_special_cases(firms: DataFrame, flow: SampleFlow) -> dict[int, int]:
         firms.groupBy("year")
         .agg(
             F.sum("buyers").alias("links"),
-            F.sum("sales").alias("sales"),
+            *(F.sum(or_zero(n)).alias(n) for n in ("sales", "recorded", "unrecorded_purchases")),
+            F.count("excess").alias("with_materials"),
             *(count_if(case).alias(f"case{n}") for n, (case, _) in enumerate(kept.values())),
         )
         .collect()
@@ -198,4 +218,15 @@ def _record_special_cases(firms: DataFrame, flow: SampleFlow) -> dict[int, int]:
         cases = sum(year[f"case{n}"] for year in years)
         note = f"{cases:,} firm-years, kept: {rule}"
         flow.record("firm_accounts", step, after if n else before, after, note)
+    step = "unrecorded purchases: materials beyond recorded purchases and imports"
+    if known := sum(year["with_materials"] for year in years):
+        recorded, more = (sum(y[n] for y in years) for n in ("recorded", "unrecorded_purchases"))
+        note = (
+            f"{more / (recorded + more):.2%} of domestic purchases are unrecorded, and "
+            f"{'count as labour' if count_unrecorded else 'are left out'}; "
+            f"{known:,} firm-years have materials"
+        )
+        flow.note("firm_accounts", step, note)
+    else:
+        flow.skip("firm_accounts", step, "firm_accounts has no materials")
     return {year["year"]: year["links"] for year in years if year["links"]}

@@ -11,8 +11,9 @@ from ..shared.frames import estimates_frame
 from ..shared.sample_flow import SampleFlow
 from . import model_tables, share_evidence
 from .firm_sample import add_trade, imports_by_product, read_customs, select_sample
+from .findings import report_findings
 from .input_shares import build_network
-from .model_year import select_year, solve_model
+from .model_year import AllRecords, select_year, solve_model
 from .vat_records import (
     group_vat_ids,
     read_accounts,
@@ -70,11 +71,13 @@ def run(
 
     # Section 2.2: equations 1 and 2, in every year.
     context.progress("Computing input shares and market shares")
-    network = build_network(sample, pairs, imports, flow, context)
+    count_unrecorded = options.unrecorded_purchases == "labor"
+    network = build_network(sample, pairs, imports, count_unrecorded, flow, context)
 
     # Sections 4 and 5, in one year: the elasticities (28), then the economy at uniform prices (29).
-    model = select_year(network, options, flow, context)
+    model = select_year(network, AllRecords(firms, pairs, years), options, flow, context)
     solution = solve_model(model, options, context)
+    report_findings(model, solution, flow)
     estimates = model_tables.estimates(model, solution)
 
     # Section 2.3 and appendix A: evidence that needs no model.

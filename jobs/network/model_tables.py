@@ -10,10 +10,19 @@ from pyspark.sql import functions as F
 
 from ...schemas.estimates import Estimate
 from ...schemas.jobs.network import COUNTERFACTUALS, FIRM_CHANGES, FIRMS, MARKUPS, PAIR_CHANGES
-from ...schemas.statuses import NOT_IDENTIFIED, OK, OTHER_YEAR, STATUSES, SUPPLIED
+from ...schemas.statuses import (
+    GROSS_ERROR,
+    NOT_CONVERGED,
+    NOT_IDENTIFIED,
+    OK,
+    OTHER_YEAR,
+    STATUSES,
+    SUPPLIED,
+    gravest,
+)
 from ...udfs.network.economy import Links, final_elasticity, markup, pair_elasticity
 from ...udfs.network.input_demand import PurchaseBlock
-from ...udfs.network.model_solution import Solution, elasticity_rows
+from ...udfs.network.model_solution import Solution, elasticity_rows, welfare_rows
 from ..shared.context import Context
 from ..shared.frames import conform, divide, finite, from_rows, stack
 from .input_shares import Network
@@ -23,7 +32,7 @@ from .spark_expressions import FIRM_YEAR, ROUNDING, join_values, or_zero
 # A markup has the gravest status of the elasticities that it uses. In Spark that is the least of
 # their ranks, which the column `status_rank` carries.
 _UNKNOWN = STATUSES[NOT_IDENTIFIED].rank
-"""At this rank and any graver one, no number is given."""
+_NO_NUMBER = (_UNKNOWN, STATUSES[NOT_CONVERGED].rank)
 
 
 def estimates(model: ModelYear, solution: Solution) -> list[Estimate]:
@@ -33,19 +42,18 @@ def estimates(model: ModelYear, solution: Solution) -> list[Estimate]:
         replace(row, diagnostics={**row.diagnostics, **of_run})
         for row in elasticity_rows(solution, model.sectors)
     ]
+    lost = {"link_value_outside": model.records.outside}
     welfare = [
-        Estimate(
-            model="counterfactuals",
-            sample=each.scenario,
-            term="welfare",
-            estimate=each.aggregates().get("welfare"),
-            n_obs=len(model.firms),
-            status=solution.status_of(each),
-            diagnostics=each.checks,
-        )
-        for each in solution.counterfactuals
+        replace(row, diagnostics={**row.diagnostics, **lost}) for row in welfare_rows(solution)
     ]
     return elasticities + welfare
+
+
+def flagged(evidence: list[Estimate], solution: Solution) -> list[Estimate]:
+    """The evidence is made of the same links and accounts as the model, and shares their faults."""
+    return [
+        replace(row, status=solution.of_inputs) if row.status == OK else row for row in evidence
+    ]
 
 
 def markups(
@@ -55,9 +63,13 @@ def markups(
     applies = F.lit(True) if all_years else F.col("year") == model.year
     links = _pair_markups(network.links.where(applies), model, solution)
     pairs = links.withColumns({"markup": _if_known(F.col("markup")), "status": _status(solution)})
-    upstreamness = model.by_firm({"upstreamness": solution.upstreamness})
-    firms = _firm_markups(network.firms, links, applies, solution)
-    return conform(pairs, MARKUPS), conform(firms.join(upstreamness, FIRM_YEAR, "left"), FIRMS)
+    solved = {
+        "upstreamness": solution.upstreamness,
+        "mended_share": solution.baseline.firms.final_demand_share,
+        "kept": solution.kept.astype(float),
+    }
+    firms = network.firms.join(model.by_firm(solved), FIRM_YEAR, "left")
+    return conform(pairs, MARKUPS), conform(_firm_markups(firms, links, applies, solution), FIRMS)
 
 
 def _pair_markups(links: DataFrame, model: ModelYear, solution: Solution) -> DataFrame:
@@ -93,7 +105,8 @@ def _firm_markups(
     rank = F.least("status_rank", F.lit(_ranks(solution)[0]))
     firms = firms.join(sold, FIRM_YEAR, "left").withColumn("status_rank", F.when(applies, rank))
 
-    share = F.col("final_demand_share")
+    # One firm's mistyped sales would distort every firm's share of final demand.
+    share = F.coalesce("mended_share", "final_demand_share")
     # The households' only supplier has no finite markup, so its final sales cost nothing.
     on_final = F.when(share < 1, markup(final_elasticity(share, known.sigma, known.cournot)))
     on_exports = F.lit(markup(known.sigma))
@@ -107,39 +120,51 @@ def _firm_markups(
         "cost_residual": 1 - model_cost / F.col("cost"),
     }
     columns = {name: _if_known(value) for name, value in numbers.items()}
-    return firms.withColumns(columns | {"status": _status(solution)})
+    return firms.withColumns(columns | {"status": _unless_mistyped(_status(solution))})
+
+
+def _unless_mistyped(status: Column) -> Column:
+    return F.when(F.col("kept") == 0, GROSS_ERROR).otherwise(status)
 
 
 def _ranks(solution: Solution) -> list[int]:
     """For each elasticity. What follows from a supplied one is `ok`."""
-    return [STATUSES[OK if status == SUPPLIED else status].rank for status in solution.statuses]
+    fine = (SUPPLIED, solution.of_inputs)  # `_status` adds that of the inputs
+    return [STATUSES[OK if status in fine else status].rank for status in solution.statuses]
 
 
 def _if_known(value: Column) -> Column:
-    return F.when(F.col("status_rank") > _UNKNOWN, finite(value))
+    return F.when(~F.col("status_rank").isin(*_NO_NUMBER), finite(value))
 
 
 def _status(solution: Solution) -> Column:
     """The word for `status_rank`, which is null in a year that the model is not applied to."""
     words = sorted({*solution.statuses, NOT_IDENTIFIED, OK})
-    cases = (F.when(F.col("status_rank") == STATUSES[word].rank, word) for word in words)
+    cases = (
+        F.when(F.col("status_rank") == STATUSES[word].rank, gravest([word, solution.of_inputs]))
+        for word in words
+    )
     return F.coalesce(*cases, F.lit(OTHER_YEAR))
 
 
 def aggregate_changes(model: ModelYear, solution: Solution) -> DataFrame:
     rows = [
-        {"scenario": each.scenario, "year": model.year, "status": solution.status_of(each)}
+        {"scenario": each.scenario, "year": model.year, "status": row.status}
         | each.aggregates()
         | each.checks
-        for each in solution.counterfactuals
+        | {f"welfare_{name}": getattr(row, name) for name in ("std_error", "ci_low", "ci_high")}
+        for each, row in zip(solution.counterfactuals, welfare_rows(solution), strict=True)
     ]
     return from_rows(model.links.sparkSession, COUNTERFACTUALS, rows)
 
 
 def firm_changes(model: ModelYear, solution: Solution) -> DataFrame:
     parts = [
-        model.by_firm(each.firm_changes()).withColumns(
-            {"scenario": F.lit(each.scenario), "status": F.lit(solution.status_of(each))}
+        model.by_firm(each.firm_changes() | {"kept": solution.kept.astype(float)}).withColumns(
+            {
+                "scenario": F.lit(each.scenario),
+                "status": _unless_mistyped(F.lit(solution.status_of(each))),
+            }
         )
         for each in solution.solved
     ]
@@ -150,7 +175,7 @@ def firm_changes(model: ModelYear, solution: Solution) -> DataFrame:
 
 def pair_changes(model: ModelYear, solution: Solution, context: Context) -> DataFrame:
     """Computed where the links are, from the firm-length vectors of each equilibrium."""
-    solved, firms, known = solution.solved, model.firms, solution.baseline.elasticities
+    solved, firms, known = solution.solved, solution.baseline.firms, solution.baseline.elasticities
     if not solved:
         return from_rows(context.spark, PAIR_CHANGES, [])
 

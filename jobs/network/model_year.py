@@ -13,11 +13,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from ...lake.machine import SERVERLESS_TASK_BYTES, on_serverless, task_memory_bytes
 from ...schemas.errors import EmptySampleError, listing
 from ...schemas.jobs.network import NetworkOptions
-from ...schemas.statuses import AT_BOUND, NOT_CONVERGED, NOT_IDENTIFIED
 from ...udfs.network.economy import Firms, Links, Side
 from ...udfs.network.elasticity_fit import FitSettings
+from ...udfs.network.input_checks import MOST_UNMATCHED, Records
 from ...udfs.network.link_passes import (
     BLOCK_LINKS,
     BuildBlock,
@@ -32,15 +33,21 @@ from ...udfs.network.model_solution import FEW_SELLERS, ScenarioSettings, Soluti
 from ...udfs.shared.blocks import ROWS, Block, Keyed, Pairs
 from ...udfs.shared.grouping import Floats
 from ..shared.blocks import Blocks
-from ..shared.context import Context, log
+from ..shared.context import Context
 from ..shared.frames import finite, to_pandas
 from ..shared.sample_flow import SampleFlow, Size
 from .firm_sample import require_sectors
 from .input_shares import Network
-from .spark_expressions import broadcast_if_small
+from .spark_expressions import ROUNDING, broadcast_if_small
 
 ONE_PROCESS_LINKS = 6_000_000
-"""The most that `solver: auto` gives to one task, whose memory is the limit. A choice."""
+"""The most that `solver: auto` gives to one task: beyond it, a cluster is faster. A choice."""
+IDLE_BYTES, LINK_BYTES, FIRM_BYTES = 300_000_000, 170, 3_500
+"""What that task needs. Measured, with a margin."""
+LEAST_TASK_BYTES = 500_000_000
+"""What any task is taken to have, without asking."""
+_FIRMS_AT_ONCE = 400_000  # over the economies that share a pass, which bounds the driver's memory
+_RECORDS = ("reported_sales", "recorded", "excess")
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class ModelYear:
     sectors: Sequence[str]
     """In the order of the solver's codes."""
     firms: Firms
+    records: Records
     numbers: DataFrame
     """firm_id and number: the firm's position in the solver's vectors."""
     links: DataFrame
@@ -68,8 +76,33 @@ class ModelYear:
         )
 
 
+@dataclass(frozen=True)
+class AllRecords:
+    """Before the sample was selected."""
+
+    firms: DataFrame
+    pairs: DataFrame
+    value_by_year: Mapping[int, float]
+
+    def share_outside(self, year: int, inside: float) -> float:
+        share = 1 - inside / self.value_by_year[year]
+        return share if share > ROUNDING else 0.0
+
+    def share_unmatched(self, year: int) -> float:
+        """Of the year's link value, that whose seller or buyer has no accounts at all."""
+        pairs = self.pairs.where(F.col("year") == year)
+        for side in ("seller_id", "buyer_id"):
+            known = self.firms.select(F.col("firm_id").alias(side), "year")
+            pairs = pairs.join(known, [side, "year"], "left_semi")
+        return self.share_outside(year, pairs.agg(F.sum("value")).collect()[0][0])
+
+
 def select_year(
-    network: Network, options: NetworkOptions, flow: SampleFlow, context: Context
+    network: Network,
+    everyone: AllRecords,
+    options: NetworkOptions,
+    flow: SampleFlow,
+    context: Context,
 ) -> ModelYear:
     """The firms and links of the model's year, with numbers beside their ids."""
     years = sorted(network.links_by_year)
@@ -79,7 +112,16 @@ def select_year(
             f"No two firms in the sample trade in {year}. Set jobs.network.year to one "
             f"of {listing(years, most=40)}, or remove it to take the latest."
         )
-    numbers, firms, sectors = _number_firms(network.firms.where(F.col("year") == year), context)
+    numbers, columns, sectors = _number_firms(network.firms.where(F.col("year") == year), context)
+    firms = Firms.from_columns(columns)
+    outside = everyone.share_outside(year, float(firms.network_sales.sum()))
+    records = Records(
+        *(columns[name].to_numpy(float) for name in _RECORDS),
+        counted=options.unrecorded_purchases == "labor",
+        outside=outside,
+        unmatched=everyone.share_unmatched(year) if outside > MOST_UNMATCHED else 0.0,
+        checked=options.check_inputs,
+    )
     links = network.links.where(F.col("year") == year)
     for side in ("seller", "buyer"):
         of_side = broadcast_if_small(numbers.toDF(f"{side}_id", side), len(firms))
@@ -87,23 +129,35 @@ def select_year(
     links = context.materialise(links.select("seller_id", "buyer_id", *Links.names()))
     _record_year(firms, sectors, year, flow)
     count = network.links_by_year[year]
-    partitioned = is_partitioned(options.solver, count)
-    return ModelYear(year, sectors, firms, numbers, links, count, partitioned)
+    needed = IDLE_BYTES + LINK_BYTES * count + FIRM_BYTES * len(firms)
+    partitioned = is_partitioned(options.solver, count, lambda: _task_has(needed, context))
+    return ModelYear(year, sectors, firms, records, numbers, links, count, partitioned)
 
 
-def is_partitioned(solver: str, links: int) -> bool:
-    return solver == "partitioned" or (solver == "auto" and links > ONE_PROCESS_LINKS)
+def is_partitioned(solver: str, links: int, fits: Callable[[], bool] = lambda: True) -> bool:
+    if solver != "auto":
+        return solver == "partitioned"
+    return links > ONE_PROCESS_LINKS or not fits()
 
 
-def _number_firms(frame: DataFrame, context: Context) -> tuple[DataFrame, Firms, list[str]]:
+def _task_has(memory: int, context: Context) -> bool:
+    """A task is asked, since the driver may be on another kind of machine."""
+    if memory <= LEAST_TASK_BYTES:
+        return True
+    found = context.distribute([None], 1).reduce(lambda _: {"bytes": task_memory_bytes()})
+    return memory <= min(found["bytes"], SERVERLESS_TASK_BYTES if on_serverless() else memory)
+
+
+def _number_firms(frame: DataFrame, context: Context) -> tuple[DataFrame, pd.DataFrame, list[str]]:
     # Bootstrap draws follow this order. By size, it is the same whichever id heads a firm; in
     # single precision, it is the same in whatever order the sales were added up.
     order = [F.col("sector"), F.col("sales").cast("float"), F.col("firm_id")]
     number = F.row_number().over(Window.partitionBy("year").orderBy(*order)) - 1
-    numbered = context.materialise(frame.select("firm_id", number.alias("number"), *Firms.names()))
+    numbered = frame.select("firm_id", number.alias("number"), *Firms.names(), *_RECORDS)
+    numbered = context.materialise(numbered)
     columns = to_pandas(numbered.drop("firm_id")).sort_values("number")
     columns["sector"], sectors = pd.factorize(columns.sector)
-    return numbered.select("firm_id", "number"), Firms.from_columns(columns), list(sectors)
+    return numbered.select("firm_id", "number"), columns, list(sectors)
 
 
 def _record_year(firms: Firms, sectors: Sequence[str], year: int, flow: SampleFlow) -> None:
@@ -124,22 +178,21 @@ def _record_year(firms: Firms, sectors: Sequence[str], year: int, flow: SampleFl
 
 def solve_model(model: ModelYear, options: NetworkOptions, context: Context) -> Solution:
     """Runs the same solver whole in one task, or from the driver a pass at a time."""
-    firms, links = model.firms, context.group(model.links.select(*Links.names()))
+    firms, records = model.firms, model.records
+    links = context.group(model.links.select(*Links.names()))
     settings = _fit_settings(model.sectors, options, context.seed)
     asked = ScenarioSettings(options.counterfactuals, options.cost_residual, options.max_iterations)
 
     def in_one_task(rows: pa.Table) -> Pairs:
-        yield "solution", solve(LocalLinks(Links.from_columns(rows), firms), firms, settings, asked)
+        store = LocalLinks(Links.from_columns(rows), firms)
+        yield "solution", solve(store, firms, settings, asked, records)
 
     where = "over partitions" if model.partitioned else "in one process"
     size = f"{len(firms):,} firms, {model.link_count:,} links"
     context.progress(f"Solving {model.year} {where}: {size}")
     if model.partitioned:
-        solution = solve(_PartitionedLinks(links, firms), firms, settings, asked)
-    else:
-        solution = links.together().reduce(in_one_task)["solution"]
-    _warn(solution, model.sectors)
-    return solution
+        return solve(_PartitionedLinks(links, firms), firms, settings, asked, records)
+    return links.together().reduce(in_one_task)["solution"]
 
 
 def _fit_settings(sectors: Sequence[str], options: NetworkOptions, seed: int) -> FitSettings:
@@ -157,6 +210,8 @@ def _fit_settings(sectors: Sequence[str], options: NetworkOptions, seed: int) ->
         over_sales=options.residual_over == "sales",
         bootstrap=options.bootstrap,
         seed=seed,
+        robust=options.residual_over == "model",
+        screen=options.gross_error_sd,
     )
 
 
@@ -166,6 +221,10 @@ class _PartitionedLinks:
 
     links: Blocks
     firms: Firms
+
+    @property
+    def at_once(self) -> int:
+        return max(1, _FIRMS_AT_ONCE // len(self.firms))
 
     def arrange(self, side: Side, build: BuildBlock) -> SumOverLinks:
         edges = block_edges(self.firms, side, BLOCK_LINKS)
@@ -186,17 +245,3 @@ class _PartitionedLinks:
             return [totals[position] for position in range(len(totals))]
 
         return one_pass
-
-
-def _warn(solution: Solution, sectors: Sequence[str]) -> None:
-    names = np.array(["sigma", "rho", "eta", *(f"sigma_sector {name}" for name in sectors)])
-    for status in (NOT_CONVERGED, NOT_IDENTIFIED, AT_BOUND):
-        if affected := list(names[np.array(solution.statuses) == status]):
-            log.warning("Elasticities with status %s: %s.", status, listing(affected))
-    for each in solution.counterfactuals:
-        if each.states is None:
-            ran_out = each.status == NOT_CONVERGED and solution.fit.converged
-            fix = " Raise jobs.network.max_iterations, or narrow bounds." if ran_out else ""
-            log.warning(
-                "%s has no welfare figure: its status is %s.%s", each.scenario, each.status, fix
-            )

@@ -27,7 +27,7 @@ from .spark_expressions import (
     text_or_null,
 )
 
-_OPTIONAL = ("exports", "imports", "employees", "capital", "total_assets")
+_OPTIONAL = ("exports", "imports", "materials", "employees", "capital", "total_assets")
 _ADDITIVE = {column.name for column in FIRM_ACCOUNTS.columns if column.type == "double"}
 
 
@@ -218,8 +218,10 @@ def sum_invoices(
     )
 
 
-def sales_between_firms(invoices: DataFrame, flow: SampleFlow) -> tuple[DataFrame, list[int]]:
-    """seller_id, buyer_id, year and value; and the years that the invoices cover."""
+def sales_between_firms(
+    invoices: DataFrame, flow: SampleFlow
+) -> tuple[DataFrame, dict[int, float]]:
+    """seller_id, buyer_id, year and value; and their total in each year that the invoices cover."""
     rules = {
         "is not a sale by an id to itself": ~F.col("self_loop"),
         "is not a sale between ids of one firm": F.col("inside_seller").isNull(),
@@ -231,8 +233,10 @@ def sales_between_firms(invoices: DataFrame, flow: SampleFlow) -> tuple[DataFram
     for rule in rules.values():
         invoices = invoices.where(rule)
     flow.require_rows("b2b", dict.fromkeys(rules, "Check the ids, the signs and any ownership."))
-    years = sorted(row["year"] for row in invoices.select("year").distinct().collect())
-    return invoices.select("seller_id", "buyer_id", "year", "value"), years
+    totals = invoices.groupBy("year").agg(F.sum("value")).collect()
+    return invoices.select("seller_id", "buyer_id", "year", "value"), dict(
+        sorted(map(tuple, totals))
+    )
 
 
 def sum_to_firms(
@@ -248,6 +252,9 @@ def sum_to_firms(
         .agg(F.sum("value").alias("inside"))
     )
     members = accounts.join(inside, FIRM_YEAR, "left")
+    if "materials" in accounts.columns:
+        # What one of its ids sells inside the firm, another has bought.
+        members = members.withColumn("inside_purchases", or_zero("inside"))
     members = groups.to_firms(members.withColumn("vat_id", F.col("firm_id")), "firm_id")
     rank = (
         F.col("vat_id") == F.col("firm_id"),
@@ -257,7 +264,8 @@ def sum_to_firms(
     # Each column, and the one that an id must have to give it: an industry goes with its sector.
     of_head = {"sector": "sector", "industry": "sector"}
     of_head |= {name: name for name in accounts.columns if name.startswith("head_")}
-    summed = [n for n in accounts.columns if n not in ("firm_id", "year", "sales", *of_head)]
+    apart = ("firm_id", "year", "sales", "inside", "vat_id", *of_head)
+    summed = [name for name in members.columns if name not in apart]
     gross, net = F.sum("sales"), F.sum(F.col("sales") - or_zero("inside"))
     firms = context.materialise(
         members.groupBy("firm_id", "year").agg(

@@ -32,7 +32,12 @@ class SuppliedElasticities(Section):
 class NetworkOptions(JobOptions):
     """Firm-to-firm markups and the welfare cost of price discrimination."""
 
-    paper: ClassVar[dict[str, Any]] = {"min_capital": 100.0, "bootstrap": 25}
+    paper: ClassVar[dict[str, Any]] = {
+        "min_capital": 100.0,
+        "bootstrap": 25,
+        "residual_over": "cost",
+        "unrecorded_purchases": "ignore",
+    }
 
     year: int | None = Field(
         default=None, description="The year of the model. By default, the latest in both inputs."
@@ -47,15 +52,16 @@ class NetworkOptions(JobOptions):
     bounds: tuple[Elasticity, Elasticity] = Field(
         default=(1.01, 50.0), description="The lowest and highest value of an estimated elasticity."
     )
-    residual_over: Literal["cost", "sales"] = Field(
-        default="cost",
-        description="What scales a firm's cost residual in estimation. The paper's `cost` lowers "
-        "the elasticities when costs are noisy, and `sales` does not.",
+    residual_over: Literal["model", "cost", "sales"] = Field(
+        default="model",
+        description="What scales a firm's cost residual. `model`, the model's cost, withstands "
+        "noise and gross errors. `sales` withstands noise alone, and the paper's `cost` neither.",
     )
     bootstrap: int = Field(
         default=100,
         ge=0,
-        description="Resamples of firms within sectors for standard errors; 0 for none.",
+        description="Resamples of firms within sectors for standard errors; 0 for no intervals, "
+        "on welfare either.",
     )
     capital_cost: Literal["none", "labor_share", "user_cost"] = Field(
         default="none",
@@ -92,7 +98,8 @@ class NetworkOptions(JobOptions):
     )
     solver: Literal["auto", "one_process", "partitioned"] = Field(
         default="auto",
-        description="`auto` uses one process up to 6 million links, and partitions beyond.",
+        description="`auto` uses one process if a task has the memory, up to 6 million links, "
+        "and otherwise partitions.",
     )
     all_years: bool = Field(
         default=False,
@@ -133,12 +140,27 @@ class NetworkOptions(JobOptions):
     )
     evidence: Literal["none", "main", "all"] = Field(
         default="main",
-        description="`main` gives equation 3 with its IV, the correlations, persistence and import "
-        "prices; `all` adds equation 3 for each other measure of input shares.",
+        description="`main` gives equation 3 with its IV, further controls and split samples, the "
+        "check of fit, correlations, persistence and import prices; `all` adds equation 3 for each "
+        "other measure of input shares.",
     )
     controls: tuple[str, ...] = Field(
         default=(),
         description="Further numeric columns of the accounts, as controls in equation 3.",
+    )
+    unrecorded_purchases: Literal["labor", "ignore"] = Field(
+        default="labor",
+        description="What the accounts' `materials` exceed recorded purchases and imports by, as "
+        "under a reporting threshold, counts as labour or is left out.",
+    )
+    gross_error_sd: Annotated[float, Field(ge=2)] | None = Field(
+        default=4.0,
+        description="With `residual_over: model`, a firm whose cost is this many robust standard "
+        "deviations from the model's is taken for mistyped; null keeps every firm.",
+    )
+    check_inputs: bool = Field(
+        default=True,
+        description="Give the status `inconsistent_inputs` or `censored` where the inputs show it.",
     )
 
     @model_validator(mode="after")
@@ -163,6 +185,11 @@ class NetworkOptions(JobOptions):
                     f"{option} has no use with capital_cost: {self.capital_cost}; "
                     f"set capital_cost: {method}, or remove {option}"
                 )
+        if self.gross_error_sd not in (None, 4) and self.residual_over != "model":
+            raise ValueError(
+                f"gross_error_sd has no use with residual_over: {self.residual_over}; "
+                "set residual_over: model, or remove gross_error_sd"
+            )
         if self.controls and self.evidence == "none":
             raise ValueError("controls have no use with evidence: none; remove one of the two")
         return self
@@ -194,7 +221,7 @@ _FIRM = Column("firm_id", "string", "The firm, named by its head VAT id")
 _SELLER = Column("seller_id", "string", "The selling firm")
 _BUYER = Column("buyer_id", "string", "The buying firm")
 _SCENARIO = Column("scenario", "string", "uniform_all or uniform_b2b")
-_CAVEATS = "at_bound or few_firms if an elasticity behind it is"
+_CAVEATS = "inconsistent_inputs or censored; at_bound or few_firms if an elasticity behind it is"
 _MARKUP_STATUS = f"ok; {_CAVEATS}; not_identified or not_converged, with no markup"
 _CHANGE_STATUS = Column("status", "string", f"ok; {_CAVEATS}")
 
@@ -234,7 +261,8 @@ FIRMS = Table(
             final_sales="All other domestic sales",
             exports="Sales abroad",
             cost="Labour, purchases and imports",
-            labor="Wage bill, purchases from outside the sample, and any cost of capital",
+            labor="Wage bill, unrecorded purchases and those from outside the sample, and any cost "
+            "of capital",
             purchases="Purchases from firms in the sample",
             imports="Purchases from abroad",
             accounting_markup="Sales over cost",
@@ -256,7 +284,16 @@ FIRMS = Table(
             export_markup="Markup on exports (equation 17)",
             cost_residual="Observed less model cost, over observed cost (equation 27)",
         ),
-        Column("status", "string", f"{_MARKUP_STATUS}; other_year if the model was not applied"),
+        Column(
+            "status",
+            "string",
+            f"{_MARKUP_STATUS}; gross_error if its accounts are taken for mistyped; other_year if "
+            "the model was not applied",
+        ),
+        *_numbers(
+            unrecorded_purchases="What materials exceed recorded purchases and imports by; null "
+            "without materials"
+        ),
     ),
     keys=("firm_id", "year"),
 )
@@ -287,6 +324,11 @@ COUNTERFACTUALS = Table(
             f"ok; {_CAVEATS}; not_converged, unbalanced, not_identified or no_final_demand, "
             "with no figures",
         ),
+        *_numbers(
+            welfare_std_error="Standard error of welfare, from sampling and from flaws in the data",
+            welfare_ci_low="Lower end of the 95% interval of welfare",
+            welfare_ci_high="Upper end of the 95% interval of welfare",
+        ),
     ),
     keys=("scenario",),
 )
@@ -305,7 +347,7 @@ FIRM_CHANGES = Table(
             sales="Sales",
             profit="Variable profit",
         ),
-        _CHANGE_STATUS,
+        Column("status", "string", f"ok; {_CAVEATS}; gross_error if its accounts were mended"),
     ),
     keys=("scenario", "firm_id"),
 )

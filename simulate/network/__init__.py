@@ -1,12 +1,14 @@
 """A production network with known elasticities, as a tax office would record it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..dataset import Dataset
+from ..flaws import sizes
+from .flawed_records import FLAWS, spoil
 from .model_in_levels import (
     Array,
     Economy,
@@ -19,6 +21,7 @@ from .model_in_levels import (
 )
 
 __all__ = [
+    "FLAWS",
     "Economy",
     "Equilibrium",
     "calibrate",
@@ -30,8 +33,10 @@ __all__ = [
     "sector_names",
     "solve",
     "split_into_vat_ids",
+    "spoil",
     "true_elasticities",
     "true_welfare",
+    "with_noise",
 ]
 
 WELFARE_UP_TO_FIRMS = 10_000
@@ -40,14 +45,17 @@ _ADDITIVE = ["sales", "labor_cost", "exports", "imports", "employees", "total_as
 _SYLLABLES = ["bor", "cal", "dun", "fex", "gil", "hav", "jot", "kem", "lur", "mip", "nos", "wyz"]
 
 
-def dataset(scale: float = 1.0, seed: int = 0) -> Dataset:
+def dataset(scale: float = 1.0, seed: int = 0, flaws: Iterable[str] = ()) -> Dataset:
     """Three years of 3,000 firms and 19,000 links at scale one, with 1% noise in costs."""
     firms = max(60, round(3000 * scale))
     economy = random_economy(firms, round(firms * 19 / 3), seed=seed)
-    tables = split_into_vat_ids(panel(economy, range(2012, 2015), 0.01, seed), seed=seed)
+    asked = sizes(FLAWS, flaws)
+    noise = asked.get("noisy_costs", 0.01)
+    records = spoil(panel(economy, range(2012, 2015), noise, seed), asked, seed)
+    tables = split_into_vat_ids(records, seed=seed)
     truth = true_elasticities(economy)
     if firms <= WELFARE_UP_TO_FIRMS:
-        truth |= true_welfare(_with_noise(economy, 0.01, np.random.default_rng([seed, 1])))
+        truth |= true_welfare(with_noise(economy, noise, np.random.default_rng([seed, 1])))
     return Dataset(tables, {}, truth)
 
 
@@ -58,12 +66,12 @@ def panel(
     rng = np.random.default_rng([seed, 1])
     yearly = []
     for year in reversed(years):
-        yearly.append(record(economy, calibrate(_with_noise(economy, noise, rng)), year))
+        yearly.append(record(economy, calibrate(with_noise(economy, noise, rng)), year))
         economy = shocked(economy, rng)
     return {name: pd.concat([y[name] for y in yearly], ignore_index=True) for name in yearly[0]}
 
 
-def _with_noise(economy: Economy, noise: float, rng: np.random.Generator) -> Economy:
+def with_noise(economy: Economy, noise: float, rng: np.random.Generator) -> Economy:
     """Each firm's spending on inputs times a lognormal with mean one."""
     return replace(economy, overhead=rng.lognormal(-(noise**2) / 2, noise, economy.firms))
 
@@ -76,11 +84,11 @@ def true_elasticities(economy: Economy) -> dict[tuple[str, str, str], float]:
     return truth
 
 
-def true_welfare(economy: Economy) -> dict[tuple[str, str, str], float]:
+def true_welfare(economy: Economy, tolerance: float = 1e-13) -> dict[tuple[str, str, str], float]:
     """In each scenario, over welfare with price discrimination."""
-    old = calibrate(economy)
+    old = calibrate(economy, tolerance)
     scenarios: tuple[Pricing, ...] = ("uniform_all", "uniform_b2b")
-    solved = {s: solve(economy, s, old.employment, old.trade_balance) for s in scenarios}
+    solved = {s: solve(economy, s, old.employment, old.trade_balance, tolerance) for s in scenarios}
     return {
         ("counterfactuals", s, "welfare"): new.over(old)["welfare"] for s, new in solved.items()
     }
@@ -138,7 +146,7 @@ def split_into_vat_ids(
 
     whole = accounts[accounts.firm_id.isin(chosen)]
     parts, internal = [accounts[~accounts.firm_id.isin(chosen)]], []
-    additive = [name for name in _ADDITIVE if name in accounts]
+    additive = [name for name in (*_ADDITIVE, "materials") if name in accounts]
     for suffix, weight, customer in (("", 0.5, "a"), ("a", 0.25, "b"), ("b", 0.25, "")):
         part = whole.assign(firm_id=whole.firm_id + suffix)
         part[additive] *= weight
@@ -146,6 +154,9 @@ def split_into_vat_ids(
         parts.append(part.assign(sales=part.sales + sold))
         sale = {"seller_id": part.firm_id, "buyer_id": whole.firm_id + customer, "year": whole.year}
         internal.append(pd.DataFrame({**sale, "value": sold}))
+    if "materials" in accounts:
+        for part, bought in zip(parts[1:], [internal[2], *internal[:2]], strict=True):
+            part["materials"] += bought.value
     return {
         **tables,
         "firm_accounts": pd.concat(parts, ignore_index=True),

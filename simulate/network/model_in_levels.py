@@ -158,10 +158,14 @@ def calibrate(economy: Economy, tolerance: float = 1e-13) -> Equilibrium:
 
 
 def solve(
-    economy: Economy, pricing: Pricing, employment: float, trade_balance: float
+    economy: Economy,
+    pricing: Pricing,
+    employment: float,
+    trade_balance: float,
+    tolerance: float = 1e-13,
 ) -> Equilibrium:
     """The equilibrium with a given labour supply and trade balance (equations 23 and 25)."""
-    iteration = _Iteration(economy, pricing, 1e-13)
+    iteration = _Iteration(economy, pricing, tolerance)
 
     def at(wage: float) -> Equilibrium:
         return iteration.settle(wage, wage * employment, wage * employment - trade_balance)
@@ -169,7 +173,7 @@ def solve(
     if not (economy.foreign_demand.any() or economy.import_weight.any()):
         return at(1.0)
     # The wage starts at one and moves little, so secants from there take few trials.
-    wage = newton(lambda wage: at(wage).employment / employment - 1, 1.0, x1=1.01, tol=1e-11)
+    wage = newton(lambda w: at(w).employment / employment - 1, 1.0, x1=1.01, tol=100 * tolerance)
     return at(float(wage))
 
 

@@ -1,6 +1,6 @@
 """The solver's inputs, made from accounts and pairs with pandas and not through Spark."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from markuplake.simulate.network import record
 from markuplake.udfs.network.economy import Firms, Links
 from markuplake.udfs.network.elasticity_fit import FitSettings
+from markuplake.udfs.network.input_checks import Records
 from markuplake.udfs.network.link_passes import BLOCK_LINKS, LocalLinks
 from markuplake.udfs.network.model_solution import ScenarioSettings, solve
 
@@ -18,6 +19,7 @@ class Arrays:
     links: Links
     order: np.ndarray
     """The row of the accounts behind each firm."""
+    records: Records | None = None
 
     def store(self, block_links=BLOCK_LINKS):
         return LocalLinks(self.links, self.firms, block_links)
@@ -27,7 +29,8 @@ class Arrays:
 
     def solve(self, asked=None, block_links=BLOCK_LINKS, **settings):
         store = self.store(block_links)
-        return solve(store, self.firms, self.fit_settings(**settings), asked or ScenarioSettings())
+        fit = self.fit_settings(**settings)
+        return solve(store, self.firms, fit, asked or ScenarioSettings(), self.records)
 
 
 def from_tables(accounts, b2b):
@@ -54,6 +57,23 @@ def from_tables(accounts, b2b):
     )
     links = Links(seller, buyer, value, value / nest, nest / (bought + imports)[buyer])
     return Arrays(firms, links, order)
+
+
+def from_flawed(tables):
+    """With the job's rules for firms without accounts, and for purchases that b2b lacks."""
+    accounts, b2b = tables["firm_accounts"], tables["b2b"]
+    known = b2b.seller_id.isin(accounts.firm_id)
+    inside = known & b2b.buyer_id.isin(accounts.firm_id)
+    recorded, outside = (
+        accounts.firm_id.map(rows.groupby("buyer_id").value.sum()).fillna(0).to_numpy()
+        for rows in (b2b, b2b[~known])
+    )
+    excess = (accounts.get("materials", np.nan) - accounts.imports - recorded).to_numpy()
+    labor = accounts.labor_cost + outside + np.fmax(excess, 0)
+    data = from_tables(accounts.assign(labor_cost=labor), b2b[inside])
+    lost = b2b.value[~inside].sum() / b2b.value.sum()
+    columns = (each[data.order] for each in (accounts.sales.to_numpy(), recorded, excess))
+    return replace(data, records=Records(*columns, outside=lost, unmatched=lost))
 
 
 def observe(economy, state):

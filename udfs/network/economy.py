@@ -4,7 +4,7 @@ A firm is its position in vectors that have one number a firm. The formulas use 
 that the same functions serve NumPy arrays and Spark columns.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -60,6 +60,11 @@ class Firms(_Columns):
         """The observed cost, C^E of section 4."""
         return self.labor + self.purchases + self.imports
 
+    def with_amounts(self, **amounts: Floats) -> "Firms":
+        """The firms with other amounts, and the shares of final demand that go with those."""
+        final = amounts.get("final_sales", self.final_sales)
+        return replace(self, **amounts, final_demand_share=final / (final.sum() or 1.0))
+
     @property
     def sellers_by_sector(self) -> Codes:
         """How many of each sector's firms sell to other firms."""
@@ -101,6 +106,10 @@ class Elasticities:
     def from_vector(cls, values: Floats, cournot: bool) -> Self:
         sigma, rho, eta = map(float, values[:COMMON])
         return cls(sigma, rho, eta, values[COMMON:], cournot)
+
+    @property
+    def vector(self) -> Floats:
+        return np.append([self.sigma, self.rho, self.eta], self.sigma_sector)
 
 
 def pair_elasticity(

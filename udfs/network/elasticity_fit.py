@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 from ..shared.grouping import Codes, Flags, Floats
 from .economy import COMMON, Firms, Links, final_elasticity
-from .link_passes import LinkStore, SumOverLinks, run_starts, run_together
+from .link_passes import ByFirm, LinkStore, SumOverLinks, run_starts, run_together
 
 # The search is Gauss-Newton in a box. It and its tolerances are choices, not from the paper.
 START = 3.0
@@ -40,6 +40,14 @@ class FitSettings:
     """Divide the residual by sales, not by the observed cost."""
     bootstrap: int = 0
     seed: int = 0
+    robust: bool = False
+    """Use `robust_fit` in place of least squares."""
+    screen: float | None = 4.0
+    """There, the robust standard deviations beyond which a firm's residual is a gross error."""
+
+    @property
+    def start(self) -> Floats:
+        return np.where(np.isnan(self.given), np.clip(START, *self.bounds), self.given)
 
 
 @dataclass(frozen=True)
@@ -58,8 +66,7 @@ class ElasticityFit:
 def estimate(store: LinkStore, firms: Firms, settings: FitSettings) -> tuple[ElasticityFit, Floats]:
     """The fit, and a row for each bootstrap draw with NaN for what that draw could not estimate."""
     sum_over_links = store.arrange("seller", partial(SalesBlock, firms=firms))
-    free = np.isnan(settings.given)
-    start = np.where(free, np.clip(START, *settings.bounds), settings.given)
+    free, start = np.isnan(settings.given), settings.start
     (fit,) = _fit_together(sum_over_links, settings, start, len(firms), None)
     draws = np.full((settings.bootstrap if fit.converged and free.any() else 0, len(start)), np.nan)
     for first in range(0, len(draws), DRAWS_A_PASS):
@@ -101,18 +108,18 @@ def _fit_together(
         return products
 
     count, precision = (1, PRECISION) if weights is None else (len(weights), BOOTSTRAP_PRECISION)
-    solvers = [_gauss_newton(settings, start, precision**2 / firms) for _ in range(count)]
+    solvers = [gauss_newton(settings, start, precision**2 / firms) for _ in range(count)]
     return run_together(solvers, one_pass)
 
 
-def _gauss_newton(
+def gauss_newton(
     settings: FitSettings, start: Floats, least_gain: float
 ) -> Generator[Floats, Floats, ElasticityFit]:
     """Yields inverse elasticities, and is sent the cross products there."""
     free = np.isnan(settings.given)
     low, high = 1 / settings.bounds[1], 1 / settings.bounds[0]
     point = 1 / start
-    hessian, gradient, squares = _normal_equations((yield point))
+    hessian, gradient, squares = normal_equations((yield point))
     passes, converged = 1, False
     while passes < MAX_PASSES and np.isfinite(squares):
         moving = free & ~_unused(hessian)
@@ -128,7 +135,7 @@ def _gauss_newton(
             point, converged = point + step, True
             break
         while passes < MAX_PASSES:
-            trial = _normal_equations((yield point + step))
+            trial = normal_equations((yield point + step))
             passes += 1
             # Large residuals make Gauss-Newton overshoot. The slope along the step shows that
             # even where the gain is too small for the sum of squares to register.
@@ -146,7 +153,7 @@ def _gauss_newton(
     return ElasticityFit(values, at_low | at_high, unused, confounded, squares, passes, converged)
 
 
-def _normal_equations(products: Floats) -> tuple[Floats, Floats, float]:
+def normal_equations(products: Floats) -> tuple[Floats, Floats, float]:
     """J'J, J'e and e'e over all parameters, from one draw's products by sector."""
     sectors = len(products)
     # Where a sector's five columns belong: sigma, rho, eta, its own sigma, and last the residual.
@@ -192,7 +199,7 @@ class SalesBlock:
     """All sales of a run of firms, for the cost residual of equation 27 and its Jacobian."""
 
     def __init__(self, links: Links, span: slice, firms: Firms) -> None:
-        own = firms[span]
+        own, self.count = firms[span], len(firms)
         starts = np.union1d(
             run_starts(own.buyers + 1, CHUNK_LINKS), np.flatnonzero(np.diff(own.sector)) + 1
         )
@@ -214,14 +221,26 @@ class SalesBlock:
         for chunk in self.chunks:
             firms, sector = chunk.firms, chunk.firms.sector[0]
             used = inverse[:, [0, 1, 2, COMMON + sector]].T
-            profit, slopes = chunk.profit_and_slopes(used, cournot)
+            profit, slope = final_profit(firms, used[0], cournot)
+            slopes = chunk.link_slopes(used[1:], cournot)
+            # Profit on links is homogeneous of degree one in the inverses, so slopes give its level.
+            profit += np.einsum("kfd,kd->fd", slopes, used[1:])
             # C^E - C^T, since the model's cost (equation 26) is sales less profit.
             gap = (firms.cost - firms.sales)[:, None] + profit
-            columns = np.concatenate([slopes, gap[None]]).transpose(2, 0, 1).copy()
+            columns = np.concatenate([slope[None], slopes, gap[None]]).transpose(2, 0, 1).copy()
             columns /= firms.sales if over_sales else firms.cost
             weighted = columns if weights is None else columns * weights[:, None, chunk.span]
             products[:, sector] += weighted @ columns.transpose(0, 2, 1)
         return products
+
+    def link_slopes(self, inverse: Floats, cournot: bool) -> ByFirm:
+        """By firm, the derivatives of profit on links in 1 / rho, 1 / eta and its sector's."""
+        slopes = [
+            chunk.link_slopes(inverse[[1, 2, COMMON + chunk.firms.sector[0]], None], cournot)
+            for chunk in self.chunks
+        ]
+        own = np.arange(self.chunks[0].span.start, self.chunks[-1].span.stop)
+        return ByFirm(self.count, [(own, row) for row in np.concatenate(slopes, axis=1)[..., 0]])
 
 
 @dataclass(frozen=True)
@@ -235,27 +254,29 @@ class _Chunk:
     sum_by_seller: csr_array
     """Sums a number a link, times its value and each of the three weights."""
 
-    def profit_and_slopes(self, inverse: Floats, cournot: bool) -> tuple[Floats, Floats]:
-        """Equation 22 by firm and draw, and its derivatives in the four rows of `inverse`."""
-        firms = self.firms
-        slopes = np.empty((4, len(firms), inverse.shape[1]))
-        share, final_sales = firms.final_demand_share[:, None], firms.final_sales[:, None]
-        lerner = 1 / final_elasticity(share, 1 / inverse[0], cournot)
-        # Profit is sales over the elasticity. Under Cournot, its slope in an inverse is sales times
-        # that elasticity's weight. Under Bertrand, also times (that elasticity / the mean) squared.
-        slopes[0] = final_sales * (1 - share)
+    def link_slopes(self, inverse: Floats, cournot: bool) -> Floats:
+        """By firm and draw, the derivatives of profit on links in the three rows of `inverse`."""
+        shape = (3, len(self.firms), -1)
         if cournot:
-            slopes[1:] = self.sum_by_seller.sum(axis=1).reshape(3, -1, 1)
-        else:
-            slopes[0] *= (lerner / inverse[0]) ** 2
-            squares = self.nest_weights @ (1 / inverse[1:])
-            np.reciprocal(np.square(squares, out=squares), out=squares)
-            slopes[1:] = (self.sum_by_seller @ squares).reshape(3, len(firms), -1)
-            slopes[1:] /= inverse[1:, None] ** 2
-        slopes[0] += firms.exports[:, None]
-        # Profit on links is homogeneous of degree one in the inverses, so slopes give its level.
-        on_links = np.einsum("kfd,kd->fd", slopes[1:], inverse[1:])
-        return on_links + final_sales * lerner + firms.exports[:, None] * inverse[0], slopes
+            return np.repeat(self.sum_by_seller.sum(axis=1).reshape(shape), inverse.shape[1], 2)
+        squares = self.nest_weights @ (1 / inverse)
+        np.reciprocal(np.square(squares, out=squares), out=squares)
+        return (self.sum_by_seller @ squares).reshape(shape) / inverse[:, None] ** 2
+
+
+def final_profit(firms: Firms, inverse: Floats, cournot: bool) -> tuple[Floats, Floats]:
+    """By firm and draw, profit on final sales and exports, and its derivative in 1 / sigma.
+
+    Profit is sales over the elasticity (equation 22). Under Cournot, its slope in an inverse is
+    sales times that elasticity's weight. Under Bertrand, also times (that elasticity / the mean)
+    squared. The same holds on links.
+    """
+    share, final_sales = firms.final_demand_share[:, None], firms.final_sales[:, None]
+    lerner, exports = 1 / final_elasticity(share, 1 / inverse, cournot), firms.exports[:, None]
+    slope = (
+        final_sales * (1 - share) * (np.ones_like(lerner) if cournot else (lerner / inverse) ** 2)
+    )
+    return final_sales * lerner + exports * inverse, slope + exports
 
 
 def _chunk(links: Links, span: slice, firms: Firms) -> _Chunk:

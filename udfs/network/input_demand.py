@@ -25,6 +25,25 @@ from .link_passes import ByFirm
 # Of the search for each pair's markup. It must be finer than the equilibrium that it is inside.
 MAX_ROUNDS, MARKUP_TOLERANCE = 2000, 1e-12
 _POSITIONS = ("sellers", "seller", "nest", "nest_buyer")
+TRACE = 1e-9
+"""What is lost keeps this part of its amount, so that no nest is empty."""
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Records to do without: all links of some firms, and any link under a value."""
+
+    firms: Flags
+    under: float = 0.0
+
+
+@dataclass(frozen=True)
+class Variant:
+    """Another reading of the data, from which the model could as well have been solved."""
+
+    firms: Firms
+    elasticities: Elasticities
+    loss: Loss | None = None
 
 
 @dataclass(frozen=True)
@@ -84,27 +103,62 @@ class PurchaseBlock:
     """All purchases of a run of firms. A nest is one buyer's suppliers from one sector."""
 
     def __init__(self, links: Links, span: slice, firms: Firms, elasticities: Elasticities) -> None:
-        self.span, self.own, self.count = span, firms[span], len(firms)
-        self.elasticities = elasticities
+        self.span, self.count = span, len(firms)
         # Sellers are numbered within the block, so that work on a link stays in the cache.
         self.sellers, self.seller = np.unique(links.seller, return_inverse=True)
         self.value, sector = links.value, firms.sector[links.seller]
         nests = Runs(links.buyer, sector)
-        self.nest, first = nests.of_row, nests.starts
-        self.nest_buyer = links.buyer[first].astype(np.intp) - span.start
-        self.nest_sigma = elasticities.sigma_sector[sector[first]]
-        self.nest_share = links.sector_share[first]
-        self.sigma = self.nest_sigma[self.nest]
-        old_markup = markup(self._elasticity(links.input_share, self.nest_share))
-        self.old_link_cost = np.asarray(links.value / old_markup)
-        # The old markup is taken out here, so that a pass needs only the new price.
-        self.log_weight = np.log(links.input_share) + (self.sigma - 1) * np.log(old_markup)
+        self.nest, self.nest_sector = nests.of_row, sector[nests.starts].astype(np.int32)
+        self.nest_buyer = links.buyer[nests.starts].astype(np.intp) - span.start
+        self._read(firms, elasticities)
         self._log_markup: Floats | None = None
+        self._variant: tuple[Variant, PurchaseBlock] | None = None
+
+    def _read(self, firms: Firms, elasticities: Elasticities) -> None:
+        """The observed shares (equations 1 and 12), and the markups that they imply."""
+        self.own, self.elasticities = firms[self.span], elasticities
+        self.nest_sigma = elasticities.sigma_sector[self.nest_sector]
+        self.sigma, spent = self.nest_sigma[self.nest], np.bincount(self.nest, self.value)
+        self.nest_share = spent / (self.own.purchases + self.own.imports)[self.nest_buyer]
+        input_share = self.value / spent[self.nest]
+        old_markup = markup(self._elasticity(input_share, self.nest_share))
+        self.old_link_cost = np.asarray(self.value / old_markup)
+        # The old markup is taken out here, so that a pass needs only the new price.
+        self.log_weight = np.log(input_share) + (self.sigma - 1) * np.log(old_markup)
+
+    def under(self, variant: Variant) -> "PurchaseBlock":
+        """The same links in another reading of the data. The latest is kept for the next pass."""
+        if self._variant is None or self._variant[0] is not variant:
+            self._variant = None
+            block = object.__new__(PurchaseBlock)
+            vars(block).update(vars(self))
+            if variant.loss:
+                block.value = self._left_by(variant.loss)
+            block._read(variant.firms, variant.elasticities)
+            self._variant = variant, block
+        return self._variant[1]
+
+    def _left_by(self, loss: Loss) -> Floats:
+        gone = loss.firms[self.sellers][self.seller] | (self.value < loss.under)
+        gone |= loss.firms[self.span][self.nest_buyer][self.nest]
+        return np.where(gone, TRACE * self.value, self.value)
+
+    def left_by(self, loss: Loss) -> ByFirm:
+        """Each firm's sales to firms, and its purchases, after the loss."""
+        value = self._left_by(loss)
+        bought = np.bincount(self.nest_buyer, np.bincount(self.nest, value), len(self.own))
+        buyers = np.arange(self.span.start, self.span.stop)
+        return ByFirm(self.count, [self._by_seller(value), (buyers, bought)])
+
+    def repriced(self, loss: Loss, markups: Floats) -> Floats:
+        """The value of the links that the loss takes, times their log distance from these markups."""
+        moves = np.log(markups[self.sellers][self.seller] * self.old_link_cost / self.value)
+        return np.array([(self.value - self._left_by(loss)) @ np.abs(moves)])
 
     def __getstate__(self) -> dict[str, Any]:
         """Every pass over partitions moves the block from Spark to Python, so it travels light."""
         narrow = {name: vars(self)[name].astype(np.int32) for name in _POSITIONS}
-        return vars(self) | narrow | {"sigma": None}
+        return vars(self) | narrow | {"sigma": None, "_variant": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state | {name: state[name].astype(np.intp) for name in _POSITIONS})
@@ -116,6 +170,20 @@ class PurchaseBlock:
     def old_cost(self) -> ByFirm:
         """The first sum of equation 26."""
         return ByFirm(self.count, [self._by_seller(self.old_link_cost)])
+
+    def profit_slopes(self) -> ByFirm:
+        """As `SalesBlock.link_slopes`, for readings of the data that only this block can make."""
+        known, share = self.elasticities, self.value / np.bincount(self.nest, self.value)[self.nest]
+        of_eta, lerner = share * self.nest_share[self.nest], 1 - self.old_link_cost / self.value
+        slopes = [
+            self.value * weight * (1 if known.cournot else (lerner * elasticity) ** 2)
+            for weight, elasticity in (
+                (share - of_eta, known.rho),
+                (of_eta, known.eta),
+                (1 - share, self.sigma),
+            )
+        ]
+        return ByFirm(self.count, list(map(self._by_seller, slopes)))
 
     def sales_times(self, of_buyer: Floats | Flags) -> ByFirm:
         """For each seller, its observed sales weighted by a number for each buyer."""

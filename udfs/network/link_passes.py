@@ -52,6 +52,10 @@ Passes = Generator[Callable[[Any], ByFirm], Floats, Result]
 
 
 class LinkStore(Protocol):
+    @property
+    def at_once(self) -> int:
+        """How many economies to solve together: more save passes, and fewer save memory."""
+
     def arrange(self, side: Side, build: BuildBlock) -> SumOverLinks:
         """Builds blocks of whole sellers or whole buyers once, so that no pass has to sort."""
 
@@ -63,6 +67,7 @@ class LocalLinks:
     links: Links
     firms: Firms
     block_links: int = BLOCK_LINKS
+    at_once: int = 1
 
     def arrange(self, side: Side, build: BuildBlock) -> SumOverLinks:
         runs = sorted_runs(self.links, side, block_edges(self.firms, side, self.block_links))

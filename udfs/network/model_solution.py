@@ -1,7 +1,7 @@
 """Sections 4 and 5 for one year, wherever its links are held, and the status of each result."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,7 +9,10 @@ import numpy as np
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.statuses import (
     AT_BOUND,
+    BOOTSTRAP_FAILED,
+    CENSORED,
     FEW_FIRMS,
+    INCONSISTENT_INPUTS,
     NO_FINAL_DEMAND,
     NOT_CONVERGED,
     NOT_IDENTIFIED,
@@ -21,9 +24,12 @@ from ..shared.grouping import Codes, Flags, Floats
 from ..stats.intervals import critical_value
 from .economy import COMMON, Elasticities, Firms
 from .elasticity_fit import ElasticityFit, FitSettings, estimate
+from .input_checks import Findings, LinkSizes, Records, examine, r_squared
 from .input_demand import PurchaseBlock
 from .link_passes import LinkStore, Passes, fixed_point, share_passes
 from .price_equilibria import Baseline, CostResidual, Counterfactual, Pricing, compare, equilibrium
+from .robust_fit import estimate_robustly
+from .uncertainty import WelfareErrors, doubts
 
 FEW_SELLERS = 5
 """An elasticity that fewer firms inform is flagged. A choice, not from the paper."""
@@ -43,20 +49,44 @@ class Solution:
     draws: Floats
     """A row of elasticities for each bootstrap draw."""
     baseline: Baseline
+    """With the mended amounts of the firms that were not kept."""
+    kept: Flags
+    findings: Findings
     upstreamness: Floats
     counterfactuals: list[Counterfactual]
+    shifts: Mapping[str, Floats] = field(default_factory=dict)
+    """By source, the likely error that incomplete records leave in each inverse elasticity."""
+
+    @property
+    def of_inputs(self) -> str:
+        """The status that the inputs give to all that is computed from them."""
+        if self.findings.contradictions:
+            return INCONSISTENT_INPUTS
+        return CENSORED if self.findings.censored else OK
 
     @cached_property
     def statuses(self) -> list[str]:
         """Of sigma, rho, eta and each sector's sigma: the first of these that holds."""
-        reasons = {
-            SUPPLIED: ~np.isnan(self.settings.given),
-            NOT_CONVERGED: np.full(len(self.fit.values), not self.fit.converged),
-            NOT_IDENTIFIED: self.fit.unused | self.fit.confounded,
-            AT_BOUND: self.fit.at_bound,
-            FEW_FIRMS: _informative_firms(self.baseline.firms) < FEW_SELLERS,
-        }
-        return np.select(list(reasons.values()), list(reasons), OK).tolist()
+        count = len(self.fit.values)
+        reasons = [
+            (SUPPLIED, ~np.isnan(self.settings.given)),
+            (NOT_CONVERGED, np.full(count, not self.fit.converged)),
+            (NOT_IDENTIFIED, self.fit.unused | self.fit.confounded),
+            (self.of_inputs, np.full(count, self.of_inputs != OK)),
+            (AT_BOUND, self.fit.at_bound),
+            (FEW_FIRMS, self.informative_firms < FEW_SELLERS),
+        ]
+        return np.select(
+            [holds for _, holds in reasons], [word for word, _ in reasons], OK
+        ).tolist()
+
+    @cached_property
+    def informative_firms(self) -> Codes:
+        """For each parameter, how many firms in the fit have a markup that may depend on it."""
+        firms = self.baseline.firms
+        by_sector = np.bincount(firms.sector, self.kept & (firms.buyers > 0)).astype(np.int64)
+        to_final_use = np.count_nonzero((firms.final_sales + firms.exports)[self.kept])
+        return np.append([to_final_use, by_sector.sum(), by_sector.sum()], by_sector)
 
     @property
     def solved(self) -> list[Counterfactual]:
@@ -64,27 +94,40 @@ class Solution:
         return [each for each in self.counterfactuals if each.states is not None]
 
     def status_of(self, counterfactual: Counterfactual) -> str:
-        """Its own failure, or else the gravest status of the estimates that any markup uses."""
+        """The gravest status of the inputs, of its own, and of the estimates that markups use."""
         if counterfactual.status != OK:
-            return counterfactual.status
+            return gravest([counterfactual.status, self.of_inputs])
         each = zip(self.statuses, self.fit.unused, strict=True)
-        return gravest(status for status, unused in each if not unused and status != SUPPLIED)
+        used = [status for status, unused in each if not unused and status != SUPPLIED]
+        measured = np.isfinite(counterfactual.std_error or 0)
+        return gravest([*used, self.of_inputs, OK if measured else BOOTSTRAP_FAILED])
 
 
 def solve(
-    store: LinkStore, firms: Firms, settings: FitSettings, asked: ScenarioSettings
+    store: LinkStore,
+    firms: Firms,
+    settings: FitSettings,
+    asked: ScenarioSettings,
+    records: Records | None = None,
 ) -> Solution:
     # Section 4: the elasticities (equation 28), and the cost that they imply (equation 26).
-    fit, draws = estimate(store, firms, settings)
+    records, reported = records or Records.complete(firms), firms
+    if settings.robust:
+        fit, draws, screened = estimate_robustly(store, firms, settings)
+        firms, kept = screened.linear.firms, screened.kept
+    else:
+        (fit, draws), kept = estimate(store, firms, settings), np.ones(len(firms), dtype=bool)
     elasticities = Elasticities.from_vector(fit.values, settings.cournot)
     by_buyer = store.arrange(
         "buyer", partial(PurchaseBlock, firms=firms, elasticities=elasticities)
     )
     link_cost, reaches = share_passes(by_buyer, [_link_cost(), _reaches_final_use(firms)])
-    base = Baseline(firms, elasticities, link_cost, reaches)
+    base, sizes = Baseline(firms, elasticities, link_cost, reaches), LinkSizes.of(by_buyer)
+    estimated = fit.converged and bool(np.isnan(settings.given).any())
+    findings = examine(reported, records, sizes, base.model_cost, kept, estimated)
 
     # Section 5: an equilibrium for each pricing rule.
-    failure = _why_unsolvable(fit, firms)
+    failure = INCONSISTENT_INPUTS if findings.other_units else _why_unsolvable(fit, firms)
     rules: list[Pricing] = [] if failure else list(asked.scenarios)
     if rules and asked.residual == "purged":
         # Purging the residual moves the economy even while firms still discriminate.
@@ -96,7 +139,41 @@ def solve(
         Counterfactual(scenario, failure, {}) if failure else compare(base, scenario, solved)
         for scenario in asked.scenarios
     ]
-    return Solution(settings, fit, draws, base, upstreamness, counterfactuals)
+    solution = Solution(settings, fit, draws, base, kept, findings, upstreamness, counterfactuals)
+    if not (settings.bootstrap and fit.converged and solution.of_inputs == OK):
+        return solution
+
+    # Beyond the paper: what incomplete records may have done, and the errors of welfare.
+    doubted = {}
+    if settings.robust:
+        doubted = doubts(by_buyer, base, screened, records, sizes, settings.seed)
+    errors = {}
+    if solution.solved:
+        settled = {rule: point for rule, point in solved.items() if point.converged}
+        again = WelfareErrors(by_buyer, base, asked.residual, settled, store.at_once)
+        errors = again.parts(_covariance(1 / draws), kept, doubted)
+    return replace(
+        solution,
+        counterfactuals=[
+            replace(each, errors=errors[each.scenario]) if each.states else each
+            for each in counterfactuals
+        ],
+        shifts={
+            f"{name}{suffix}": error
+            for name, doubt in doubted.items()
+            for suffix, error in (("", doubt.shift), ("_margin", -doubt.margin))
+            if isinstance(error, np.ndarray)
+        },
+    )
+
+
+def _covariance(draws: Floats) -> Floats:
+    """A draw that could not estimate a parameter adds nothing for it."""
+    known = np.isfinite(draws)
+    count = known.sum(axis=0)
+    mean = np.where(known, draws, 0).sum(axis=0) / np.maximum(count, 1)
+    scaled = np.where(known, draws - mean, 0) / np.sqrt(np.maximum(count - 1, 1))
+    return scaled.T @ scaled
 
 
 def _why_unsolvable(fit: ElasticityFit, firms: Firms) -> str | None:
@@ -144,54 +221,67 @@ def _upstreamness(firms: Firms, reaches: Flags) -> Passes[Floats]:
 def elasticity_rows(solution: Solution, sectors: Sequence[str]) -> list[Estimate]:
     """Table 3, as rows of `network_estimates`."""
     settings, fit, base = solution.settings, solution.fit, solution.baseline
-    firms = base.firms
+    firms, kept = base.firms, solution.kept
     names = [(POOLED, term) for term in ("sigma", "rho", "eta")]
     names += [(sector, "sigma_sector") for sector in sectors]
     in_sample = np.append([len(firms)] * COMMON, np.bincount(firms.sector))
-    informative = _informative_firms(firms)
-    with np.errstate(all="ignore"):
-        unexplained = np.mean((firms.cost - base.model_cost) ** 2) / firms.cost.var()
     of_fit = {
-        "rms_residual": float(np.sqrt(fit.sum_of_squares / len(firms))),
-        "r_squared": float(1 - unexplained),
+        "rms_residual": float(np.sqrt(fit.sum_of_squares / kept.sum())),
+        "r_squared": r_squared(firms.cost[kept], base.model_cost[kept]),
         "passes": float(fit.passes),
+        "gross_errors": float((~kept).sum()),
     }
     rows = []
     for n, status in enumerate(solution.statuses):
         draws = solution.draws[np.isfinite(solution.draws[:, n]), n]
-        # A spread needs two draws. That half of them must have succeeded is a choice.
-        usable = status == OK and len(draws) >= max(2, settings.bootstrap / 2)
-        low, high = interval(fit.values[n], draws, settings.bounds) if usable else (None, None)
-        of_draws = {"draws": len(draws), "draws_at_bound": np.isin(draws, settings.bounds).sum()}
-        rows.append(
-            Estimate(
-                model="elasticities",
-                sample=names[n][0],
-                term=names[n][1],
-                estimate=None
-                if status in (NOT_CONVERGED, NOT_IDENTIFIED)
-                else float(fit.values[n]),
-                std_error=float(np.std(draws, ddof=1)) if usable else None,
-                ci_low=low,
-                ci_high=high,
-                n_obs=int(in_sample[n]),
-                n_identifying=int(informative[n]),
-                status=status,
-                diagnostics=of_fit | {name: float(count) for name, count in of_draws.items()},
-            )
+        outside = (draws <= settings.bounds[0]) | (draws >= settings.bounds[1])
+        value = float(fit.values[n])
+        shifts = {name: shift[n] for name, shift in solution.shifts.items()}
+        row = Estimate(
+            model="elasticities",
+            sample=names[n][0],
+            term=names[n][1],
+            estimate=None if status in (NOT_CONVERGED, NOT_IDENTIFIED) else value,
+            n_obs=int(in_sample[n]),
+            n_identifying=int(solution.informative_firms[n]),
+            status=status,
+            diagnostics=of_fit
+            | {"draws": float(len(draws)), "draws_at_bound": float(outside.sum())}
+            | {f"error_{name}": float(-shift * value**2) for name, shift in shifts.items()},
         )
+        # A spread needs two draws. That half of them must have succeeded is a choice.
+        if status == OK and len(draws) >= max(2, settings.bootstrap / 2):
+            spread = float(np.linalg.norm([np.std(1 / draws, ddof=1), *shifts.values()]))
+            dof = min(len(draws), solution.informative_firms[n]) - 1 if settings.robust else np.inf
+            low, high = interval(value, critical_value(dof) * spread, settings.bounds)
+            error = spread * value**2 if settings.robust else float(np.std(draws, ddof=1))
+            row = replace(row, std_error=error, ci_low=low, ci_high=high)
+        rows.append(row)
     return rows
 
 
-def interval(value: float, draws: Floats, bounds: tuple[float, float]) -> tuple[float, float]:
-    """Normal in the inverse elasticity, in which the model is close to linear."""
-    half = critical_value() * np.std(1 / draws, ddof=1)
-    ends = np.clip([1 / value + half, 1 / value - half], 1 / bounds[1], 1 / bounds[0])
+def interval(value: float, margin: float, bounds: tuple[float, float]) -> tuple[float, float]:
+    """Symmetric in the inverse elasticity, in which the model is close to linear."""
+    ends = np.clip([1 / value + margin, 1 / value - margin], 1 / bounds[1], 1 / bounds[0])
     return float(1 / ends[0]), float(1 / ends[1])
 
 
-def _informative_firms(firms: Firms) -> Codes:
-    """For each parameter, how many firms have a markup that may depend on it."""
-    by_sector = firms.sellers_by_sector
-    to_final_use = np.count_nonzero(firms.final_sales + firms.exports)
-    return np.append([to_final_use, by_sector.sum(), by_sector.sum()], by_sector)
+def welfare_rows(solution: Solution) -> list[Estimate]:
+    """Tables 4 and 5, as rows of `network_estimates`."""
+    rows = []
+    for each in solution.counterfactuals:
+        row = Estimate(
+            model="counterfactuals",
+            sample=each.scenario,
+            term="welfare",
+            estimate=each.aggregates().get("welfare"),
+            n_obs=len(solution.kept),
+            status=solution.status_of(each),
+            diagnostics=each.checks | {f"error_{name}": x for name, x in each.errors.items()},
+        )
+        if row.estimate is not None and each.std_error is not None:
+            margin = critical_value(solution.settings.bootstrap - 1) * each.std_error
+            low, high = row.estimate - margin, row.estimate + margin
+            row = replace(row, std_error=each.std_error, ci_low=low, ci_high=high)
+        rows.append(row)
+    return rows

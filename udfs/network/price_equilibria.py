@@ -5,7 +5,7 @@ move together in one fixed point, at one pass over the links a step. The wage is
 account, which keeps a nearly closed economy well conditioned and a closed one determinate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Literal
 
@@ -34,6 +34,8 @@ TOLERANCE, LONGEST_STEP = 1e-10, 1.0
 """Of the fixed point, in logs."""
 GAP_TOLERANCE = 1e-7
 """Of the trade balance and the household's budget, as a share of income."""
+NEARBY_SHARE, NEARBY_STEPS = 0.2, 6
+"""A fifth of the iterations that gave ten digits give two, which is enough for a standard error."""
 LEAST_SPENDING = 1e-9
 """A fixed negative residual can exceed a shrinking firm's whole cost. It stops here instead."""
 
@@ -91,6 +93,10 @@ class State:
             None, np.ones(len(firms)), firms.sales, base.model_cost, base.final_markup, income
         )
 
+    @property
+    def real_income(self) -> float:
+        return self.income / self.price_index
+
 
 def equilibrium(
     base: Baseline, pricing: Pricing, residual: CostResidual, max_iterations: int
@@ -102,6 +108,16 @@ def equilibrium(
             equations.update, equations.start(), TOLERANCE, max_iterations, LONGEST_STEP
         )
     )
+
+
+def nearby_state(
+    base: Baseline, pricing: Pricing, residual: CostResidual, near: Baseline, solved: FixedPoint
+) -> Passes[State]:
+    """Roughly the equilibrium of an economy that is near another, which has been solved."""
+    equations = _Equations(base, pricing, residual)
+    start = solved.point + equations.start() - _Equations(near, pricing, residual).start()
+    steps = max(NEARBY_STEPS, round(NEARBY_SHARE * solved.iterations))
+    return (yield from fixed_point(equations.update, start, TOLERANCE, steps, LONGEST_STEP)).details
 
 
 class _Equations:
@@ -234,6 +250,12 @@ class Counterfactual:
     checks: dict[str, float]
     states: tuple[State, State] | None = None
     """With price discrimination and without. None unless both are equilibria."""
+    errors: dict[str, float] = field(default_factory=dict)
+    """Of welfare, by source. Empty if none was asked for."""
+
+    @property
+    def std_error(self) -> float | None:
+        return float(np.linalg.norm(list(self.errors.values()))) if self.errors else None
 
     def aggregates(self) -> dict[str, float]:
         """Tables 4 and 5. Profit is that of equation 22, before the cost residual."""
@@ -244,7 +266,7 @@ class Counterfactual:
         income, prices = new.income / old.income, new.price_index / old.price_index
         profit = (new.sales - new.model_cost).sum() / (old.sales - old.model_cost).sum()
         return {
-            "welfare": income / prices,
+            "welfare": new.real_income / old.real_income,
             "real_wage": 1 / prices,
             "income": income * wage,
             "profit": float(profit) * wage,

@@ -1,4 +1,5 @@
-.PHONY: benchmark-network-accuracy
+.PHONY: benchmark-network-against
 
-benchmark-network-accuracy: $(INSTALLED)
-	PYTHONPATH=. $(BIN)/python benchmarks/network/accuracy.py
+# ARGS starts with the `markuplake` command of the other installation.
+benchmark-network-against: $(INSTALLED)
+	$(BIN)/python -m benchmarks.network.against $(ARGS)

@@ -78,3 +78,25 @@ def tables(spark, size):
             (F.col("bought") * import_ratio("firm")).alias("imports"),
         ),
     }
+
+
+def with_flaws(tables):
+    """A fifth of the links under a threshold, 5% of firms without accounts, and 1% mistyped."""
+    b2b, accounts = tables["b2b"], tables["firm_accounts"]
+    bought = b2b.groupBy(F.col("buyer_id").alias("firm_id")).agg(F.sum("value").alias("bought"))
+    draw = uniform("firm_id", F.lit(7))
+    flawed = {
+        "materials": F.coalesce("bought", F.lit(0.0)) + F.col("imports"),
+        "sales": F.col("sales") * F.when(draw > 0.99, 10).otherwise(1),
+    }
+    accounts = accounts.join(bought, "firm_id", "left").withColumns(flawed).drop("bought")
+    return {"b2b": b2b.where("value > 360"), "firm_accounts": accounts.where(draw > 0.05)}
+
+
+def repeated(frame, years):
+    """The rows again in earlier years, with each amount a little off."""
+    frame = frame.withColumn("back", F.explode(F.array(*map(F.lit, range(years)))))
+    amount = "value" if "value" in frame.columns else "labor_cost"
+    noise = 1 + 0.02 * F.col("back") * (uniform(*frame.columns[:2], "back") - 0.5)
+    changed = {"year": F.col("year") - F.col("back"), amount: F.col(amount) * noise}
+    return frame.withColumns(changed).drop("back")

@@ -9,6 +9,7 @@ from ...schemas.statuses import (
     INCONSISTENT_INPUTS,
     NOT_CONVERGED,
     NOT_IDENTIFIED,
+    OK,
 )
 from ...udfs.network.model_solution import Solution
 from ..shared.context import log
@@ -63,10 +64,13 @@ def _links_outside(model: ModelYear, solution: Solution, flow: SampleFlow) -> No
     if not (share := model.records.outside):
         return
     note = f"{share:.1%} of the year's link value is lost: a seller or buyer is outside the sample."
-    for each in solution.solved:
-        if (error := each.errors.get("outside")) is not None:
-            way = "high" if error > 0 else "low"
-            note += f" That likely leaves the welfare gain of {each.scenario} {abs(100 * error):.2f} points too {way}."
+    effects = [
+        f"{100 * each.errors['outside']:+.2f} points in {each.scenario}"
+        for each in solution.solved
+        if "outside" in each.errors
+    ]
+    if effects:
+        note += f" The likely error in the welfare gain is {' and '.join(effects)}."
     flow.note("b2b", "link value lost with firms outside the sample", note)
     if share > MUCH_OUTSIDE:
         log.warning("%s Look for the firms without accounts, and see sample_flow.", note)
@@ -80,7 +84,8 @@ def _gross_errors(model: ModelYear, solution: Solution, flow: SampleFlow) -> Non
     )
     step = "has a cost that is no gross error"
     flow.record("firm_accounts", step, flow.size("firm_accounts"), Size(count, count, after), note)
-    if count < len(kept):
+    # Where the inputs have a graver fault, that is the likelier cause.
+    if count < len(kept) and solution.of_inputs == OK:
         log.warning(
             "The accounts of %d of %d firms seem mistyped: see the status gross_error in "
             "network_firms. Correct them, or raise jobs.network.gross_error_sd.",

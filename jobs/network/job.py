@@ -10,9 +10,10 @@ from ..shared.context import Context
 from ..shared.frames import estimates_frame
 from ..shared.sample_flow import SampleFlow
 from . import model_tables, share_evidence
-from .firm_sample import add_trade, imports_by_product, read_customs, select_sample
 from .findings import report_findings
+from .firm_sample import add_trade, imports_by_product, read_customs, select_sample
 from .input_shares import build_network
+from .markup_regressions import markups_on_shares, read_production
 from .model_year import AllRecords, select_year, solve_model
 from .vat_records import (
     group_vat_ids,
@@ -80,13 +81,16 @@ def run(
     report_findings(model, solution, flow)
     estimates = model_tables.estimates(model, solution)
 
-    # Section 2.3 and appendix A: evidence that needs no model.
+    # Section 2.3 and the appendices: the evidence that input shares matter.
     if options.evidence != "none":
-        production = share_evidence.read_production(tables.get("production_markups"), groups, flow)
-        estimates += share_evidence.markups_on_shares(network, production, options, flow, context)
-        estimates += share_evidence.size_correlations(model, context)
-        estimates += share_evidence.persistence(network, flow, context)
-        estimates += share_evidence.import_prices(imports, network, flow, context)
+        production = read_production(tables.get("production_markups"), groups, flow)
+        sigmas = solution.sector_sigmas(model.sectors)
+        evidence = markups_on_shares(network, production, sigmas, options, flow, context)
+        evidence += share_evidence.size_correlations(model, context)
+        evidence += share_evidence.check_of_fit(model, solution, context)
+        evidence += share_evidence.persistence(network, flow, context)
+        evidence += share_evidence.import_prices(imports, network, flow, context)
+        estimates += model_tables.flagged(evidence, solution)
 
     # Section 3.2: the markups that the elasticities imply (equations 15 to 20).
     pair_markups, firm_markups = model_tables.markups(network, model, solution, options.all_years)

@@ -57,6 +57,8 @@ class ModelYear:
     """In the order of the solver's codes."""
     firms: Firms
     records: Records
+    input_share: Floats
+    """Each firm's, of equation 2. NaN if it sells to no firm."""
     numbers: DataFrame
     """firm_id and number: the firm's position in the solver's vectors."""
     links: DataFrame
@@ -129,9 +131,10 @@ def select_year(
     links = context.materialise(links.select("seller_id", "buyer_id", *Links.names()))
     _record_year(firms, sectors, year, flow)
     count = network.links_by_year[year]
-    needed = IDLE_BYTES + LINK_BYTES * count + FIRM_BYTES * len(firms)
-    partitioned = is_partitioned(options.solver, count, lambda: _task_has(needed, context))
-    return ModelYear(year, sectors, firms, records, numbers, links, count, partitioned)
+    needed = task_needs(count, len(firms))
+    partitioned = is_partitioned(options.solver, count, lambda: task_has(needed, context))
+    shares = columns.input_share.to_numpy(float)
+    return ModelYear(year, sectors, firms, records, shares, numbers, links, count, partitioned)
 
 
 def is_partitioned(solver: str, links: int, fits: Callable[[], bool] = lambda: True) -> bool:
@@ -140,7 +143,11 @@ def is_partitioned(solver: str, links: int, fits: Callable[[], bool] = lambda: T
     return links > ONE_PROCESS_LINKS or not fits()
 
 
-def _task_has(memory: int, context: Context) -> bool:
+def task_needs(links: int, firms: int) -> int:
+    return IDLE_BYTES + LINK_BYTES * links + FIRM_BYTES * firms
+
+
+def task_has(memory: int, context: Context) -> bool:
     """A task is asked, since the driver may be on another kind of machine."""
     if memory <= LEAST_TASK_BYTES:
         return True
@@ -153,7 +160,9 @@ def _number_firms(frame: DataFrame, context: Context) -> tuple[DataFrame, pd.Dat
     # single precision, it is the same in whatever order the sales were added up.
     order = [F.col("sector"), F.col("sales").cast("float"), F.col("firm_id")]
     number = F.row_number().over(Window.partitionBy("year").orderBy(*order)) - 1
-    numbered = frame.select("firm_id", number.alias("number"), *Firms.names(), *_RECORDS)
+    numbered = frame.select(
+        "firm_id", number.alias("number"), *Firms.names(), *_RECORDS, "input_share"
+    )
     numbered = context.materialise(numbered)
     columns = to_pandas(numbered.drop("firm_id")).sort_values("number")
     columns["sector"], sectors = pd.factorize(columns.sector)

@@ -1,6 +1,5 @@
-"""The paper's evidence that input shares matter, which needs no model (2.3 and appendix A)."""
+"""The paper's other evidence: appendix A, and online appendices 1.4 and 3.1."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,138 +8,25 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from ...schemas.errors import LimitError
 from ...schemas.estimates import POOLED, Estimate
-from ...schemas.jobs.network import NetworkOptions
-from ...schemas.statuses import OK, TOO_FEW_ROWS, TOO_LARGE
+from ...schemas.statuses import NOT_CONVERGED, NOT_IDENTIFIED, OK, TOO_FEW_ROWS
 from ...udfs.network import supplier_ranks
-from ...udfs.shared.blocks import Pairs
-from ...udfs.stats.regression import Fit, Regression
-from ..shared.context import Context, log
-from ..shared.frames import divide, number, percentiles, positive, require_columns
-from ..shared.regression import regress
+from ...udfs.network.economy import markup, pair_elasticity
+from ...udfs.network.model_solution import Solution
+from ...udfs.shared.blocks import ROWS, Block, Pairs
+from ...udfs.stats.regression import Regression
+from ..shared.context import Context
+from ..shared.frames import divide, percentiles
+from ..shared.quantiles import block_quantiles
 from ..shared.sample_flow import SampleFlow
 from .firm_sample import Imports
 from .input_shares import Network
+from .markup_regressions import TRIM, deviations, fit_cases
 from .model_year import ModelYear
-from .spark_expressions import FIRM_YEAR, or_zero, present, text_or_null
-from .vat_records import VatGroups, control_columns
+from .spark_expressions import FIRM_YEAR, ROUNDING, or_zero, present
 
-TRIM = 0.01
-"""The share dropped at each end of the outcome, as in the notes to the paper's tables."""
-Deviations = Mapping[str, Mapping[str, float]]
-"""By case and column. A case is one of several stacked samples that share a formula."""
-
-_PRODUCTION = "production_markups"
-_MAIN = "main"
-_MEASURES = ("industry", "all_inputs", "with_imports", "mean", "median")
-"""Of the average input share (online appendix 1.5.5)."""
-_SECOND_DEGREE = "input_share_second_degree"
-# The regressors beside the market share, and what follows the fixed effects. The instrument is that
-# of online appendix 1.5.2.
-_MAIN_FORMS = {"ols": (["input_share"], ""), "iv": ([], " | input_share ~ log(rival_sales)")}
-_OTHER_FORMS: dict[str, tuple[list[str], str]] = {
-    "market_share_only": ([], ""),
-    "second_degree": (["input_share", _SECOND_DEGREE], ""),
-}
-
-
-def read_production(
-    frame: DataFrame | None, groups: VatGroups, flow: SampleFlow
-) -> DataFrame | None:
-    """One markup a firm and year: revenue over the cost that its products' markups imply."""
-    if frame is None:
-        return None
-    require_columns(frame, _PRODUCTION, ["firm_id", "year", "markup"])
-    narrow = frame.select(
-        text_or_null(frame, "firm_id").alias("firm_id"),
-        number("year").cast("int").alias("year"),
-        number("markup").alias("markup"),
-        (number("revenue") if "revenue" in frame.columns else F.lit(1.0)).alias("revenue"),
-        (F.col("status") if "status" in frame.columns else F.lit(OK)).alias("status"),
-    )
-    usable = {"has a markup with status ok": (F.col("status") == OK) & positive(F.col("markup"))}
-    rows = groups.to_firms(flow.keep(narrow, _PRODUCTION, usable, value="revenue"), "firm_id")
-    revenue = F.when(positive(F.col("revenue")), F.col("revenue"))
-    weighted = F.sum(revenue) / F.sum(revenue / F.col("markup"))
-    # Without any revenue, a firm's products weigh alike.
-    markup = F.coalesce(weighted, 1 / F.avg(1 / F.col("markup")))
-    return rows.groupBy("firm_id", "year").agg(markup.alias("production"))
-
-
-def markups_on_shares(
-    network: Network,
-    production: DataFrame | None,
-    options: NetworkOptions,
-    flow: SampleFlow,
-    context: Context,
-) -> list[Estimate]:
-    """Equation 3: Table 2, and Tables 4, 6 and 9 to 13 of the online appendix."""
-    context.progress("Regressing markups on input shares")
-    everything = options.evidence == "all"
-    # Each control's column, and the name under which it is reported.
-    standard = ["suppliers", "buyers", "employees", "total_assets"]
-    names = {name: name for name in standard if name in network.firms.columns}
-    names |= {c: name for c, name in control_columns(options.controls).items() if name not in names}
-    stacked = context.materialise(_markup_cases(network, production, list(names), everything))
-    spread = _deviations(stacked, ["market_share", "input_share", _SECOND_DEGREE, *names])
-    main = {case: found for case, found in spread.items() if case.endswith(_MAIN)}
-    if not any(case.startswith("production") for case in spread):
-        reason = f"no firm that sells to others has a markup in {_PRODUCTION}"
-        flow.skip("firm_accounts", "equation 3 on production-side markups", reason)
-    specifications = {
-        "industry": (list(names), "market + year"),
-        "firm": ([], "firm_id + year"),
-        "firm_controls": (list(names), "firm_id + year"),
-    }
-
-    rows = []
-    for form, (shares, instrument) in (_MAIN_FORMS | (_OTHER_FORMS if everything else {})).items():
-        for specification, (controls, effects) in specifications.items():
-            regressors = " + ".join([*shares, "market_share", *controls])
-            regression = Regression.parse(
-                f"markup ~ {regressors} | {effects}{instrument}", cluster=["sector^year"], trim=TRIM
-            )
-            # The other measures of input shares are tried only in plain least squares.
-            cases = spread if form == "ols" else main
-            for case, fitted in _fit_cases(stacked, regression, cases, context).items():
-                sample, measure = case.split()
-                model = f"markup_{form if measure == _MAIN else measure}_{specification}"
-                rows += [
-                    replace(row, model=model, sample=sample, term=names.get(row.term, row.term))
-                    for row in fitted
-                ]
-    return rows
-
-
-def _markup_cases(
-    network: Network, production: DataFrame | None, controls: list[str], all_measures: bool
-) -> DataFrame:
-    """A copy of the sellers for each kind of markup and each measure of input shares."""
-    firms = network.firms.withColumnRenamed("accounting_markup", "accounting")
-    if production is not None:
-        firms = firms.join(production, FIRM_YEAR, "left")
-    cases = [
-        F.struct(
-            F.lit(f"{outcome} {measure}").alias("case"),
-            F.col(outcome).alias("markup"),
-            F.col("input_share" if measure == _MAIN else f"input_share_{measure}").alias(
-                "input_share"
-            ),
-            F.col("industry_market_share" if measure == "industry" else "market_share").alias(
-                "market_share"
-            ),
-        )
-        for outcome in ("accounting", "production")
-        if outcome in firms.columns
-        for measure in (_MAIN, *(_MEASURES if all_measures else ()))
-    ]
-    # `concat_ws` skips nulls, so a firm with no industry has its sector's fixed effect.
-    market = F.concat_ws("\t", "sector", "industry").alias("market")
-    shared = ["firm_id", "year", "sector", "rival_sales", _SECOND_DEGREE, *controls]
-    return firms.select(*shared, market, F.inline(F.array(*cases))).where(
-        present("markup", "input_share")
-    )
+MOSTLY = 0.95
+"""The share of sales, and the percentile of input shares, by which online appendix 3.1 groups firms."""
 
 
 def import_prices(
@@ -166,7 +52,7 @@ def import_prices(
     else:
         stacked = stacked.unionByName(_among_all_purchases(rows, network.links, imports.level))
     stacked = context.materialise(stacked.where(F.col("price") > 0))
-    spread = _deviations(stacked, ["import_share"])
+    spread = deviations(stacked, ["import_share"])
 
     found = []
     specifications = {
@@ -176,7 +62,7 @@ def import_prices(
     for name, effects in specifications.items():
         formula = f"log(price) ~ import_share + log(total_imports) | {effects}"
         regression = Regression.parse(formula, cluster=["country"], trim=TRIM)
-        for case, fitted in _fit_cases(stacked, regression, spread, context).items():
+        for case, fitted in fit_cases(stacked, regression, spread, context).items():
             found += [replace(row, model=f"import_price_{name}", sample=case) for row in fitted]
     return found
 
@@ -221,34 +107,6 @@ def _unit_values(rows: DataFrame) -> DataFrame:
     good = F.concat_ws("\t", "good", "unit").alias("good")
     price = divide(F.col("weighed_value"), F.col("quantity")).alias("price")
     return rows.select("case", *FIRM_YEAR, "country", good, price, "import_share", "total_imports")
-
-
-def _deviations(stacked: DataFrame, columns: Sequence[str]) -> Deviations:
-    """By `case`, the standard deviation of each column that has one."""
-    rows = stacked.groupBy("case").agg(*(F.stddev(name).alias(name) for name in columns)).collect()
-    return {row["case"]: {n: row[n] for n in columns if row[n] is not None} for row in rows}
-
-
-def _fit_cases(
-    stacked: DataFrame, regression: Regression, spread: Deviations, context: Context
-) -> dict[str, list[Estimate]]:
-    """The rows of each case in `spread`, with `per_sd`: the paper's X-standardised coefficient."""
-    rows = stacked.where(F.col("case").isin(*spread))
-    try:
-        fits = regress(rows, regression, context, F.col("case"))
-    except LimitError as error:
-        log.warning("A regression was not fitted. %s", error)
-        fits = dict.fromkeys(spread, Fit.failed(regression.equation.terms, TOO_LARGE, 0))
-    return {
-        case: [_per_sd(row, spread[case]) for row in fit.estimates(model="")]
-        for case, fit in fits.items()
-    }
-
-
-def _per_sd(row: Estimate, spread: Mapping[str, float]) -> Estimate:
-    if row.term not in spread or row.estimate is None:
-        return row
-    return replace(row, diagnostics={**row.diagnostics, "per_sd": row.estimate * spread[row.term]})
 
 
 def size_correlations(model: ModelYear, context: Context) -> list[Estimate]:
@@ -304,6 +162,58 @@ def _quartiles(term: str) -> Column:
         *(quartiles[n].alias(name) for n, name in enumerate(("p25", "median", "p75"))),
         F.avg((F.col(term) <= 0).cast("double")).alias("share_not_positive"),
     )
+
+
+def check_of_fit(model: ModelYear, solution: Solution, context: Context) -> list[Estimate]:
+    """Online appendix 3.1: markups on firms against those on final demand (Figures 2 and 3)."""
+    context.progress("Comparing markups on firms and on final demand")
+    firms, base, status = model.firms, solution.baseline, solution.of_markups
+    to_firms = firms.network_sales / firms.sales
+    high_share = model.input_share > np.nanquantile(model.input_share, MOSTLY)
+    groups = {
+        "to_final_use": to_firms <= 1 - MOSTLY,
+        "to_firms": to_firms >= MOSTLY,
+        "to_firms_high_share": (to_firms >= MOSTLY) & high_share,
+    }
+    rows = []
+
+    def add(sample: str, term: str, value: float, firms: int, pairs: int, status: str) -> None:
+        status = status if np.isfinite(value) else TOO_FEW_ROWS
+        estimate = None if status in (NOT_CONVERGED, NOT_IDENTIFIED, TOO_FEW_ROWS) else value
+        counts = {"n_obs": pairs or firms, "n_identifying": firms}
+        rows.append(
+            Estimate(
+                model="fit", sample=sample, term=term, estimate=estimate, status=status, **counts
+            )
+        )
+
+    for sample, among in groups.items():
+        among &= solution.kept
+        for term, cost, own in (("observed", firms.cost, OK), ("model", base.model_cost, status)):
+            median = np.median(firms.sales[among] / cost[among]) if among.any() else np.nan
+            add(sample, f"{term}_markup", float(median), int(among.sum()), 0, own)
+
+    known, sector, on_final = base.elasticities, firms.sector, base.final_markup
+
+    def gaps(table: pa.Table) -> Block:
+        seller, share, nest = (np.asarray(column) for column in table.columns)
+        sigma = known.sigma_sector[sector[seller]]
+        gap = markup(pair_elasticity(share, nest, sigma, known.rho, known.eta, known.cournot))
+        gap -= on_final[seller]
+        columns = np.stack([np.ones(len(gap)), gap, share])[:, np.isfinite(gap)]
+        return Block({ROWS: columns[1]}, [("products", columns @ columns.T)])
+
+    links = model.links.select("seller", "input_share", "sector_share")
+    blocks = context.group(links, rows=model.link_count).cache(gaps, ROWS)
+    (median,) = block_quantiles(blocks, lambda gap: [(POOLED, gap)], [0.5]).get(POOLED, [np.nan])
+    products = blocks.sums["products"]
+    with np.errstate(all="ignore"):
+        centred = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / products[0, 0]
+        varies = (np.diag(centred) > ROUNDING * np.diag(products)[1:]).all()
+        correlation = centred[0, 1] / np.sqrt(np.prod(np.diag(centred))) if varies else np.nan
+    for term, value in (("markup_gap", median), ("gap_share_correlation", correlation)):
+        add(POOLED, term, float(value), np.count_nonzero(firms.buyers), model.link_count, status)
+    return rows
 
 
 def persistence(network: Network, flow: SampleFlow, context: Context) -> list[Estimate]:

@@ -81,6 +81,7 @@ def test_a_bootstrap_draw_is_a_weighted_fit():
         np.testing.assert_allclose(draws[draw], scipy_fit(data, weights=weights), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_match_the_spread_across_economies():
     economy = random_economy()
     fits = [fit(noisy(economy, seed=n), bootstrap=25 * (n < 20), seed=n) for n in range(80)]

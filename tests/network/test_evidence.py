@@ -117,6 +117,61 @@ def test_equation_3_and_its_iv(whole, firms, sample, specification):
     assert per_sd == pytest.approx(ols.estimate["input_share"] * spread)
 
 
+@pytest.mark.parametrize(
+    ("form", "controls"),
+    [
+        ("age", "relationship_age"),
+        ("buyer_size", "buyers_purchases"),
+        ("final_demand", "final_sales_share + final_demand_share"),
+    ],
+)
+def test_equation_3_with_further_controls(whole, firms, links, form, controls):
+    ages = links.year - links.groupby(["seller_id", "buyer_id"]).year.transform("min")
+    by_seller = links.assign(age=ages).groupby(["seller_id", "year"])
+    final = firms.sales - firms.exports - by_seller.value.sum().reindex(firms.index, fill_value=0)
+    data = firms.assign(
+        relationship_age=by_seller.age.mean(),
+        buyers_purchases=by_seller.nest.sum(),
+        final_sales_share=final / firms.sales,
+        final_demand_share=final / final.groupby("year").transform("sum"),
+    )
+    for specification in ("industry", "firm_controls"):
+        found = whole.estimates.loc[f"markup_{form}_{specification}", "accounting"]
+        if form == "age":  # every firm is there from the first year, so the year gives its age
+            assert found.status["age"] == "not_identified"
+            found = found.drop("age")
+        regressors = f"market_share + input_share + {controls}"
+        assert_equation_3(found, data, "accounting", regressors, specification)
+
+
+@pytest.mark.parametrize(("form", "sigma"), [("low_sigma", 2.8), ("high_sigma", 5.0)])
+def test_equation_3_by_substitutability(whole, firms, form, sigma):
+    sigmas = whole.estimates.estimate["elasticities"].xs("sigma_sector", level="term")
+    data = firms[firms.sector == (sigmas - sigma).abs().idxmin()]
+    for specification in SPECIFICATIONS:
+        found = whole.estimates.loc[f"markup_{form}_{specification}", "accounting"]
+        assert_equation_3(found, data, "accounting", "market_share + input_share", specification)
+
+
+def test_the_check_of_fit(whole):
+    firms = whole.table("firms").query("year == 2014").set_index("firm_id")
+    pairs, found = whole.table("markups").query("year == 2014"), whole.estimates.loc["fit"]
+    gap = pairs.markup - pairs.seller_id.map(firms.final_markup)
+    assert found.estimate["all", "markup_gap"] == pytest.approx(gap.median())
+    correlation = found.estimate["all", "gap_share_correlation"]
+    assert correlation == pytest.approx(gap.corr(pairs.input_share))
+    suppliers = firms.query("network_sales >= 0.95 * sales")
+    groups = {
+        "to_final_use": firms.query("network_sales <= 0.05 * sales"),
+        "to_firms": suppliers,
+        "to_firms_high_share": suppliers[suppliers.input_share > firms.input_share.quantile(0.95)],
+    }
+    for sample, rows in groups.items():
+        assert found.n_obs[sample, "observed_markup"] == len(rows) > 0
+        medians = found.estimate[sample][["observed_markup", "model_markup"]]
+        assert list(medians) == pytest.approx(list(rows[["accounting_markup", "markup"]].median()))
+
+
 @pytest.mark.slow
 def test_equation_3_on_every_other_measure(spark, records, firms):
     run = Run(spark, records, evidence="all", bootstrap=0, controls=["firm age"])

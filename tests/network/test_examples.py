@@ -21,5 +21,6 @@ def test_the_demo_finds_its_true_values(spark):
     simulated = dataset()
     found = Run(spark, simulated.tables, evidence="none", **simulated.options).estimates
     for key, value in simulated.truth.items():
-        margin = 4 * found.std_error[key] if key[0] == "elasticities" else 0.05 * (value - 1)
-        assert found.estimate[key] == pytest.approx(value, abs=margin)
+        assert found.estimate[key] == pytest.approx(value, abs=4 * found.std_error[key])
+        if key[0] == "counterfactuals":
+            assert found.estimate[key] == pytest.approx(value, abs=0.05 * (value - 1))

@@ -133,7 +133,16 @@ def test_the_solver_is_chosen_by_size_unless_named():
         True,
     ]
     assert model_year.is_partitioned("partitioned", 1)
-    assert not model_year.is_partitioned("one_process", 2 * limit)
+    assert not model_year.is_partitioned("one_process", 2 * limit, fits=lambda: False)
+    assert model_year.is_partitioned("auto", 1, fits=lambda: False)
+
+
+@pytest.mark.both
+def test_a_task_is_asked_for_its_memory_and_serverless_has_a_gigabyte(context, monkeypatch):
+    assert [model_year.task_has(size, context) for size in (1.17e9, 1e15)] == [True, False]
+    monkeypatch.setenv("IS_SERVERLESS", "TRUE")
+    assert [model_year.task_has(size, context) for size in (0.9e9, 1.17e9)] == [True, False]
+    assert model_year.task_needs(links=5_000_000, firms=100_000) > 1.17e9
 
 
 def test_the_function_takes_and_describes_every_option():
@@ -160,7 +169,7 @@ def test_us_industries(spark, reference_data):
         pd.read_csv(reference_data / "us_input_output" / name, dtype=text)
         for name in ("accounts.csv", "b2b.csv")
     )
-    run = Run(spark, {"firm_accounts": accounts, "b2b": b2b}, bootstrap=10)
+    run = Run(spark, {"firm_accounts": accounts, "b2b": b2b}, bootstrap=10, residual_over="cost")
     assert_flow_has_no_gaps(run)
     assert run.dropped("b2b", "to itself") == (b2b.seller_id == b2b.buyer_id).sum()
     assert run.dropped("firm_accounts", "labour cost") == (accounts.labor_cost <= 0).sum()

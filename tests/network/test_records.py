@@ -175,6 +175,7 @@ def test_mistakes_in_the_data_are_named(spark, tables, options, error, message):
         ({"elasticities": {"rho": 1}}, "greater than 1"),
         ({"capital_cost": "user_cost"}, "needs interest_rate"),
         ({"labor_share": 0.6}, "set capital_cost: labor_share"),
+        ({"gross_error_sd": 6, "residual_over": "cost"}, "set residual_over: model"),
         ({"competiton": "cournot"}, "Did you mean 'competition'"),
     ],
 )

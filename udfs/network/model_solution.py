@@ -93,14 +93,26 @@ class Solution:
         """The counterfactuals that have figures."""
         return [each for each in self.counterfactuals if each.states is not None]
 
-    def status_of(self, counterfactual: Counterfactual) -> str:
-        """The gravest status of the inputs, of its own, and of the estimates that markups use."""
-        if counterfactual.status != OK:
-            return gravest([counterfactual.status, self.of_inputs])
+    @property
+    def of_markups(self) -> str:
+        """The gravest status of the inputs, and of the estimates that any markup uses."""
         each = zip(self.statuses, self.fit.unused, strict=True)
         used = [status for status, unused in each if not unused and status != SUPPLIED]
+        return gravest([*used, self.of_inputs])
+
+    def status_of(self, counterfactual: Counterfactual) -> str:
+        """Its own failure, unless the inputs explain that, or else the status of the markups."""
+        if counterfactual.status != OK:
+            return gravest([counterfactual.status, self.of_inputs])
         measured = np.isfinite(counterfactual.std_error or 0)
-        return gravest([*used, self.of_inputs, OK if measured else BOOTSTRAP_FAILED])
+        return gravest([self.of_markups, OK if measured else BOOTSTRAP_FAILED])
+
+    def sector_sigmas(self, sectors: Sequence[str]) -> dict[str, float]:
+        """Of the sectors that have one."""
+        each = zip(sectors, self.fit.values[COMMON:], self.statuses[COMMON:], strict=True)
+        return {
+            name: x for name, x, status in each if status not in (NOT_CONVERGED, NOT_IDENTIFIED)
+        }
 
 
 def solve(

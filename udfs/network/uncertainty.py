@@ -6,13 +6,13 @@ independent error, beside that of sampling.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ..shared.grouping import Flags, Floats
-from .economy import COMMON, Elasticities, Firms
+from .economy import COMMON, Elasticities
 from .input_checks import LinkSizes, Records
 from .input_demand import TRACE, Loss, PurchaseBlock, Variant
 from .link_passes import ByFirm, FixedPoint, Passes, SumOverLinks, share_passes

@@ -1,7 +1,10 @@
 """The paper's elasticities, markups, counterfactuals and evidence on input shares."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
+import pandas as pd
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.jobs.shared.frames import to_pandas
@@ -10,7 +13,7 @@ from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
-from markuplake.schemas.statuses import OK, OTHER_YEAR
+from markuplake.schemas.statuses import CENSORED, GROSS_ERROR, INCONSISTENT_INPUTS, OK, OTHER_YEAR
 
 _ABOUT = (
     "A supplier charges more to buyers that depend on it. From the values of sales between firms, "
@@ -18,8 +21,34 @@ _ABOUT = (
     "Dhyne, Kikkawa and Magerman."
 )
 _ONE_PRICE_TO = {"uniform_all": "all their customers", "uniform_b2b": "the firms they supply"}
-_POOLED_MODELS = ("counterfactuals", "markup_", "size_correlation", "persistence", "import_price")
+_POOLED_MODELS = (
+    "counterfactuals",
+    "fit",
+    "markup_",
+    "size_correlation",
+    "persistence",
+    "import_price",
+)
 _BOTH_SIDES = ("seller_id", "buyer_id")
+_TABLES = {
+    "evidence": ("ols|iv", "Accounting markups on market shares and input shares"),
+    "further_controls": ("age|buyer_size|final_demand", "The same, with further controls"),
+    "by_substitutability": (
+        "low_sigma|high_sigma",
+        "The same, in the quarter of sectors with the lowest and the highest elasticity",
+    ),
+}
+_SELLING_TO = {
+    "to_final_use": "Households and abroad",
+    "to_firms": "Other firms",
+    "to_firms_high_share": "Other firms, with input shares in the top 5%",
+}
+_CAUSES = {
+    INCONSISTENT_INPUTS: "The links and the accounts contradict each other, so nothing here can be "
+    "relied on. The table sample_flow names the likely cause.",
+    CENSORED: "Purchases under a reporting threshold are missing from firms' costs, so nothing here "
+    "can be relied on. Add materials to the accounts.",
+}
 
 
 def section(source: Source) -> Section:
@@ -51,27 +80,76 @@ def section(source: Source) -> Section:
         ),
         levels.grid("Firms' average markups by sector", "Sector"),
         *([_counterfactuals(source)] if POOLED in passed and has_scenarios else []),
+        *_check_of_fit(source, estimates.of("fit"), firms, pairs),
     ]
-    model, term = estimates.rows["model"], estimates.rows["term"]
-    evidence = model.str.match("markup_(ols|iv)_") & term.isin(["market_share", "input_share"])
-    accounting = estimates.where(evidence & (estimates.rows["sample"] == "accounting"))
-    blocks += accounting.by_term(
-        "evidence", "Accounting markups on market shares and input shares", folded=True
-    )
+    rows = estimates.rows
+    shares = rows["term"].isin(["market_share", "input_share"]) & (rows["sample"] == "accounting")
+    for name, (forms, title) in _TABLES.items():
+        chosen = estimates.where(shares & rows["model"].str.match(f"markup_({forms})_"))
+        blocks += chosen.by_term(name, title, folded=True)
     blocks += [source.statuses(firms, "Firms"), estimates.listed()]
-    return Section("Firm-to-firm trade", _ABOUT, [levels.sentence(), *_welfare(estimates)], blocks)
+    findings = [
+        *(sentence for status, sentence in _CAUSES.items() if (rows["status"] == status).any()),
+        levels.sentence(),
+        *_welfare(estimates),
+        *_mistyped(firms),
+    ]
+    return Section("Firm-to-firm trade", _ABOUT, findings, blocks)
+
+
+def _check_of_fit(
+    source: Source, fit: Estimates, firms: DataFrame, pairs: DataFrame
+) -> Iterator[Grid | Figure]:
+    """Online appendix 3.1, with its Figures 2 and 3."""
+    if fit.rows.empty:
+        return
+    groups = fit.where(fit.rows["sample"].isin(list(_SELLING_TO)))
+    named = Estimates(groups.job, groups.rows.assign(sample=groups.rows["sample"].map(_SELLING_TO)))
+    medians = {"Observed": ("fit", "observed_markup"), "In the model": ("fit", "model_markup")}
+    grid = named.by_sample(
+        "fit", "Median markups, observed and in the model", medians, "", "Customers"
+    )
+    yield replace(grid, note="Of firms that have 95% or more of their sales with these customers.")
+
+    to_firms = F.col("network_sales") / F.col("sales")
+    customers = F.when(to_firms >= 0.95, _SELLING_TO["to_firms"])
+    customers = customers.when(to_firms <= 0.05, _SELLING_TO["to_final_use"])
+    observed = reliable(firms, "sales").withColumns(
+        {"markup": F.col("accounting_markup"), "customers": customers}
+    )
+    title = "Observed markups, by main customers"
+    yield source.distributions(title, observed, "customers", "Sales over cost.")
+
+    on_final = firms.select(F.col("firm_id").alias("seller_id"), "year", "final_markup")
+    yield source.histogram(
+        "Markups on firms, less the seller's markup on households",
+        pairs.join(on_final, ["seller_id", "year"]),
+        F.col("markup") - F.col("final_markup"),
+        "Difference in markups",
+        _BOTH_SIDES,
+    )
+
+
+def _mistyped(firms: DataFrame) -> Iterator[str]:
+    if count := firms.where(F.col("status") == GROSS_ERROR).count():
+        whose = "one firm" if count == 1 else f"{count:,} firms"
+        yield f"The accounts of {whose} seem mistyped, and were left out of the estimation."
 
 
 def _counterfactuals(source: Source) -> Grid:
     names = {
         "scenario": "Ban",
         "welfare": "Welfare",
+        "welfare_ci_low": "95% from",
+        "welfare_ci_high": "95% to",
         "real_wage": "Real wage",
         "income": "Income",
         "profit": "Profit",
         "status": "Status",
     }
-    cells = to_pandas(source.table("network_counterfactuals").select(*names))
+    table = source.table("network_counterfactuals")
+    # A lake from an earlier release has no intervals.
+    cells = to_pandas(table.select(*(name for name in names if name in table.columns)))
     note = "New over old: 1.02 is a gain of 2%."
     title = "If firms had to charge one price"
     return Grid(
@@ -84,6 +162,9 @@ def _welfare(estimates: Estimates) -> Iterator[str]:
         premise = f"If firms had to charge one price to {_ONE_PRICE_TO[row.sample]}"
         if row.status == OK:
             verb = "rise" if row.estimate >= 1 else "fall"
-            yield f"{premise}, welfare would {verb} by {abs(row.estimate - 1):.2%}."
+            interval = ""
+            if pd.notna(row.ci_low):
+                interval = f" (95% interval {row.ci_low - 1:+.2%} to {row.ci_high - 1:+.2%})"
+            yield f"{premise}, welfare would {verb} by {abs(row.estimate - 1):.2%}{interval}."
         else:
             yield f"{premise}, the effect on welfare is in doubt: the status is {row.status}."

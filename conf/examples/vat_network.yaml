@@ -2,7 +2,7 @@
 # Point the paths and column names at your own files. For a config that runs as it stands:
 #   markuplake simulate network --out out/network
 lake: ../../out/vat_network
-preset: paper
+preset: paper   # without this line, the fit withstands noisy costs and a reporting threshold
 inputs:
   b2b:
     path: data/listings_*.csv

@@ -53,7 +53,7 @@ def _threshold(model: ModelYear, solution: Solution, flow: SampleFlow) -> None:
         )
         if findings.censored:
             note += f" It shows in the costs of small firms, so the status is {CENSORED}."
-        fix = "Add the column materials to firm_accounts."
+        fix = "Add the column materials to firm_accounts, for every firm."
         if not model.records.counted:
             fix = "Give firm_accounts its materials, and set unrecorded_purchases: labor."
         log.warning("%s %s", note, fix)

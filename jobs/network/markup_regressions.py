@@ -38,7 +38,7 @@ _OTHER_FORMS: dict[str, tuple[list[str], str]] = {
     "second_degree": (["input_share", _SECOND_DEGREE], ""),
 }
 _FURTHER_CONTROLS = {
-    "age": ("age", "relationship_age"),
+    "age": ("years_in_sample", "relationship_age"),
     "buyer_size": ("buyers_purchases",),
     "final_demand": ("final_sales_share", "final_demand_share"),
 }
@@ -141,7 +141,7 @@ def _with_further_controls(network: Network) -> DataFrame:
 
     firms = network.firms.withColumns(
         {
-            "age": age("firm_id"),
+            "years_in_sample": age("firm_id"),
             "buyers_purchases": F.col("network_sales") + F.col("rival_sales"),
             "final_sales_share": F.col("final_sales") / F.col("sales"),
         }

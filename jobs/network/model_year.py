@@ -118,7 +118,7 @@ def select_year(
     firms = Firms.from_columns(columns)
     outside = everyone.share_outside(year, float(firms.network_sales.sum()))
     records = Records(
-        *(columns[name].to_numpy(float) for name in _RECORDS),
+        **{name: columns[name].to_numpy(float) for name in _RECORDS},
         counted=options.unrecorded_purchases == "labor",
         outside=outside,
         unmatched=everyone.share_unmatched(year) if outside > MOST_UNMATCHED else 0.0,

@@ -26,7 +26,7 @@ from .model_year import ModelYear
 from .spark_expressions import FIRM_YEAR, ROUNDING, or_zero, present
 
 MOSTLY = 0.95
-"""The share of sales, and the percentile of input shares, by which online appendix 3.1 groups firms."""
+"""The share of sales, and the quantile of input shares, that group firms in online appendix 3.1."""
 
 
 def import_prices(
@@ -180,12 +180,8 @@ def check_of_fit(model: ModelYear, solution: Solution, context: Context) -> list
     def add(sample: str, term: str, value: float, firms: int, pairs: int, status: str) -> None:
         status = status if np.isfinite(value) else TOO_FEW_ROWS
         estimate = None if status in (NOT_CONVERGED, NOT_IDENTIFIED, TOO_FEW_ROWS) else value
-        counts = {"n_obs": pairs or firms, "n_identifying": firms}
-        rows.append(
-            Estimate(
-                model="fit", sample=sample, term=term, estimate=estimate, status=status, **counts
-            )
-        )
+        row = Estimate(model="fit", sample=sample, term=term, estimate=estimate, status=status)
+        rows.append(replace(row, n_obs=pairs or firms, n_identifying=firms))
 
     for sample, among in groups.items():
         among &= solution.kept
@@ -211,8 +207,9 @@ def check_of_fit(model: ModelYear, solution: Solution, context: Context) -> list
         centred = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / products[0, 0]
         varies = (np.diag(centred) > ROUNDING * np.diag(products)[1:]).all()
         correlation = centred[0, 1] / np.sqrt(np.prod(np.diag(centred))) if varies else np.nan
+    sellers = int(np.count_nonzero(firms.buyers))
     for term, value in (("markup_gap", median), ("gap_share_correlation", correlation)):
-        add(POOLED, term, float(value), np.count_nonzero(firms.buyers), model.link_count, status)
+        add(POOLED, term, float(value), sellers, model.link_count, status)
     return rows
 
 

@@ -138,8 +138,8 @@ def test_equation_3_with_further_controls(whole, firms, links, form, controls):
     for specification in ("industry", "firm_controls"):
         found = whole.estimates.loc[f"markup_{form}_{specification}", "accounting"]
         if form == "age":  # every firm is there from the first year, so the year gives its age
-            assert found.status["age"] == "not_identified"
-            found = found.drop("age")
+            assert found.status["years_in_sample"] == "not_identified"
+            found = found.drop("years_in_sample")
         regressors = f"market_share + input_share + {controls}"
         assert_equation_3(found, data, "accounting", regressors, specification)
 

@@ -60,7 +60,7 @@ class Firms(_Columns):
         """The observed cost, C^E of section 4."""
         return self.labor + self.purchases + self.imports
 
-    def with_amounts(self, **amounts: Floats) -> "Firms":
+    def with_amounts(self, **amounts: Any) -> "Firms":
         """The firms with other amounts, and the shares of final demand that go with those."""
         final = amounts.get("final_sales", self.final_sales)
         return replace(self, **amounts, final_demand_share=final / (final.sum() or 1.0))

@@ -223,7 +223,7 @@ class SalesBlock:
             used = inverse[:, [0, 1, 2, COMMON + sector]].T
             profit, slope = final_profit(firms, used[0], cournot)
             slopes = chunk.link_slopes(used[1:], cournot)
-            # Profit on links is homogeneous of degree one in the inverses, so slopes give its level.
+            # Profit on links is homogeneous of degree one in the inverses, so slopes give it.
             profit += np.einsum("kfd,kd->fd", slopes, used[1:])
             # C^E - C^T, since the model's cost (equation 26) is sales less profit.
             gap = (firms.cost - firms.sales)[:, None] + profit

@@ -229,7 +229,7 @@ def _binned(block: PurchaseBlock) -> list[Floats]:
 
 
 def _small_firms_fall_short(cost: Floats, model_cost: Floats) -> bool:
-    """Whether the smallest fifth of firms, whom a threshold hits most, have low costs for the model.
+    """Whether the smallest fifth of firms, whom a threshold hits most, have costs too low.
 
     The test is one-sided at 1%, and by ranks, which no mistyped firm can sway.
     """

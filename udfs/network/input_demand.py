@@ -148,10 +148,10 @@ class PurchaseBlock:
         value = self._left_by(loss)
         bought = np.bincount(self.nest_buyer, np.bincount(self.nest, value), len(self.own))
         buyers = np.arange(self.span.start, self.span.stop)
-        return ByFirm(self.count, [self._by_seller(value), (buyers, bought)])
+        return ByFirm(self.count, [self._by_seller(value), (buyers, bought.astype(float))])
 
     def repriced(self, loss: Loss, markups: Floats) -> Floats:
-        """The value of the links that the loss takes, times their log distance from these markups."""
+        """The value of the lost links, times their log distance from these markups."""
         moves = np.log(markups[self.sellers][self.seller] * self.old_link_cost / self.value)
         return np.array([(self.value - self._left_by(loss)) @ np.abs(moves)])
 

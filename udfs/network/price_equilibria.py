@@ -245,7 +245,7 @@ class Counterfactual:
     Nominal changes are in foreign prices, as in the paper; in a closed economy, in wages.
     """
 
-    scenario: str
+    scenario: Pricing
     status: str
     checks: dict[str, float]
     states: tuple[State, State] | None = None

@@ -71,7 +71,7 @@ class Linear:
         return np.stack([weighted[:, a:b] @ columns[:, a:b].T for a, b in pairwise(edges)])
 
     def step(self, residual: Floats, weights: Floats | Flags, moving: Flags) -> Floats:
-        """How far such residuals would move the inverse elasticities; NaN where none informs one."""
+        """How far such residuals would move each inverse; NaN where no firm informs it."""
         hessian, gradient, _ = normal_equations(self.products(residual, weights))
         step = np.where(moving & (np.diag(hessian) == 0), np.nan, 0.0)
         return step - _inverse(hessian, moving) @ gradient
@@ -92,7 +92,7 @@ class Linear:
 
 
 def _link_cost(firms: Firms, values: Floats, slopes: Floats) -> Floats:
-    """Profit on links is homogeneous of degree one in the inverses, so its slopes give its level."""
+    """Profit on links is homogeneous of degree one in the inverses, so its slopes give it."""
     profit = 1 / values[1:COMMON] @ slopes[:2] + slopes[2] / values[COMMON + firms.sector]
     return firms.network_sales - profit
 
@@ -265,6 +265,6 @@ def _bootstrap(screened: Screened, fit: ElasticityFit, settings: FitSettings) ->
     # A firm pulls the fit toward itself, so its residual understates its error (HC3).
     residual = (linear.ratio - 1) / np.maximum(1 - linear.leverage(kept, moving), 0.1)
     resamples = (resample(linear.firms.sector, settings.seed, n) for n in range(settings.bootstrap))
-    steps = np.stack([linear.step(residual, weights * kept, moving) for weights in resamples])
+    steps = np.stack([linear.step(residual, 1.0 * kept * times, moving) for times in resamples])
     # Draws may pass the bounds: cutting them off there would hide how little is known.
     return np.where(np.isnan(settings.given) & ~moving, np.nan, 1 / (1 / fit.values + steps))

@@ -1,8 +1,7 @@
 """What incomplete records add to the elasticities' errors, and the standard errors of welfare.
 
-The effect of lost records is measured by losing as much again, and seeing how far the results move
-(after the simulation-extrapolation of Cook and Stefanski, 1994). Each such move counts as an
-independent error, beside that of sampling.
+The effect of lost records is measured by losing as much again, and seeing how far the results move.
+Each such move counts as an independent error, beside that of sampling.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -176,7 +175,8 @@ class WelfareErrors:
 
         The move is against that of the markup on final sales, which is what lost links pass for.
         """
-        assert state.guess is not None and variant.loss is not None
+        assert state.guess is not None
+        assert variant.loss is not None
         final = state.final_markup / self.base.final_markup
         markups, loss = np.exp(state.guess.log_price) / state.cost_change / final, variant.loss
         (moved,) = self.by_buyer(lambda block: [block.repriced(loss, markups)])
@@ -199,7 +199,7 @@ class WelfareErrors:
                 yield moving * step, moving * weight / weight[moving].sum() / step
 
     def _wage_bills(self, kept: Flags) -> Iterator[tuple[str, Doubt]]:
-        """The model takes a cost residual for real spending. It may be an error in the wage bill."""
+        """The model takes a cost residual for spending. It may be an error in the wage bill."""
         firms, fitted = self.base.firms, self.base.model_cost
         gap = np.mean((firms.cost / fitted)[kept]) * fitted - firms.cost
         if np.abs(gap / fitted).max() > NEGLIGIBLE:

@@ -46,8 +46,8 @@ _SELLING_TO = {
 _CAUSES = {
     INCONSISTENT_INPUTS: "The links and the accounts contradict each other, so nothing here can be "
     "relied on. The table sample_flow names the likely cause.",
-    CENSORED: "Purchases under a reporting threshold are missing from firms' costs, so nothing here "
-    "can be relied on. Add materials to the accounts.",
+    CENSORED: "Purchases under a reporting threshold are missing from firms' costs, so nothing "
+    "here can be relied on. Add materials to the accounts.",
 }
 
 

@@ -169,7 +169,8 @@ def check_of_fit(model: ModelYear, solution: Solution, context: Context) -> list
     context.progress("Comparing markups on firms and on final demand")
     firms, base, status = model.firms, solution.baseline, solution.of_markups
     to_firms = firms.network_sales / firms.sales
-    high_share = model.input_share > np.nanquantile(model.input_share, MOSTLY)
+    # Sole suppliers tie at one, and may be more than the top 5%.
+    high_share = model.input_share >= np.nanquantile(model.input_share, MOSTLY) - ROUNDING
     groups = {
         "to_final_use": to_firms <= 1 - MOSTLY,
         "to_firms": to_firms >= MOSTLY,

@@ -164,7 +164,7 @@ def test_the_check_of_fit(whole):
     groups = {
         "to_final_use": firms.query("network_sales <= 0.05 * sales"),
         "to_firms": suppliers,
-        "to_firms_high_share": suppliers[suppliers.input_share > firms.input_share.quantile(0.95)],
+        "to_firms_high_share": suppliers[suppliers.input_share >= firms.input_share.quantile(0.95)],
     }
     for sample, rows in groups.items():
         assert found.n_obs[sample, "observed_markup"] == len(rows) > 0

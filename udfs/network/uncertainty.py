@@ -12,7 +12,7 @@ import numpy as np
 
 from ..shared.grouping import Flags, Floats
 from .economy import COMMON, Elasticities
-from .input_checks import LinkSizes, Records
+from .input_checks import LEAST_FIRMS, LinkSizes, Records
 from .input_demand import TRACE, Loss, PurchaseBlock, Variant
 from .link_passes import ByFirm, FixedPoint, Passes, SumOverLinks, share_passes
 from .price_equilibria import Baseline, CostResidual, Pricing, State, nearby_state
@@ -84,7 +84,7 @@ def doubts(
         add("threshold", _after(by_buyer, base, loss, knows), unpriced=SMALL_LINKS)
 
     left = (1 - records.outside) * links / (links + max(unrecorded - hidden, 0))
-    if 1 - left > NEGLIGIBLE:
+    if 1 - left > NEGLIGIBLE and len(firms) >= LEAST_FIRMS:
         variant = _after(by_buyer, base, Loss(_every_few(len(firms), left, seed)))
         again = 1 - variant.firms.purchases.sum() / links
         if again > 0.01:

@@ -39,7 +39,7 @@ _TABLES = {
     ),
 }
 _SELLING_TO = {
-    "to_final_use": "Households and abroad",
+    "to_final_use": "Final use",
     "to_firms": "Other firms",
     "to_firms_high_share": "Other firms, with input shares in the top 5%",
 }
@@ -109,7 +109,11 @@ def _check_of_fit(
     grid = named.by_sample(
         "fit", "Median markups, observed and in the model", medians, "", "Customers"
     )
-    yield replace(grid, note="Of firms that have 95% or more of their sales with these customers.")
+    yield replace(
+        grid,
+        note="Of firms that have 95% or more of their sales with these customers. Final use is "
+        "households and exports.",
+    )
 
     to_firms = F.col("network_sales") / F.col("sales")
     customers = F.when(to_firms >= 0.95, _SELLING_TO["to_firms"])

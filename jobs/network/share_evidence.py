@@ -12,7 +12,7 @@ from ...schemas.estimates import POOLED, Estimate
 from ...schemas.statuses import NOT_CONVERGED, NOT_IDENTIFIED, OK, TOO_FEW_ROWS
 from ...udfs.network import supplier_ranks
 from ...udfs.network.economy import markup, pair_elasticity
-from ...udfs.network.model_solution import Solution
+from ...udfs.network.model_solution import FEW_SELLERS, Solution
 from ...udfs.shared.blocks import ROWS, Block, Pairs
 from ...udfs.stats.regression import Regression
 from ..shared.context import Context
@@ -179,7 +179,7 @@ def check_of_fit(model: ModelYear, solution: Solution, context: Context) -> list
     rows = []
 
     def add(sample: str, term: str, value: float, firms: int, pairs: int, status: str) -> None:
-        status = status if np.isfinite(value) else TOO_FEW_ROWS
+        status = status if np.isfinite(value) and firms >= FEW_SELLERS else TOO_FEW_ROWS
         estimate = None if status in (NOT_CONVERGED, NOT_IDENTIFIED, TOO_FEW_ROWS) else value
         row = Estimate(model="fit", sample=sample, term=term, estimate=estimate, status=status)
         rows.append(replace(row, n_obs=pairs or firms, n_identifying=firms))

@@ -169,7 +169,11 @@ def test_the_check_of_fit(whole):
     for sample, rows in groups.items():
         assert found.n_obs[sample, "observed_markup"] == len(rows) > 0
         medians = found.estimate[sample][["observed_markup", "model_markup"]]
-        assert list(medians) == pytest.approx(list(rows[["accounting_markup", "markup"]].median()))
+        expected = (
+            rows[["accounting_markup", "markup"]].median() if len(rows) >= 5 else [np.nan] * 2
+        )
+        assert list(medians) == pytest.approx(list(expected), nan_ok=True)
+    assert found.status.eq("ok").sum() >= 6
 
 
 @pytest.mark.slow

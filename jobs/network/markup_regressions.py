@@ -11,6 +11,7 @@ from ...schemas.errors import LimitError
 from ...schemas.estimates import Estimate
 from ...schemas.jobs.network import NetworkOptions
 from ...schemas.statuses import OK, TOO_LARGE
+from ...udfs.network.supplier_ranks import relationship_ages
 from ...udfs.stats.regression import Fit, Regression
 from ..shared.context import Context, log
 from ..shared.frames import number, positive, require_columns
@@ -87,7 +88,8 @@ def markups_on_shares(
     splits = _by_substitutability(sector_sigmas)
     if not splits:
         flow.skip("firm_accounts", "equation 3 by substitutability", "no sectors' sigmas differ")
-    stacked = _markup_cases(network, production, list(names), everything, splits)
+    firms = _with_further_controls(network, context)
+    stacked = _markup_cases(firms, production, list(names), everything, splits)
     stacked = context.materialise(stacked)
     spread = deviations(stacked, ["market_share", "input_share", _SECOND_DEGREE, *names, *_SLOTS])
     main = {case: found for case, found in spread.items() if case.endswith(_MAIN)}
@@ -133,42 +135,37 @@ def _by_substitutability(sigmas: Mapping[str, float]) -> dict[str, list[str]]:
     }
 
 
-def _with_further_controls(network: Network) -> DataFrame:
+def _with_further_controls(network: Network, context: Context) -> DataFrame:
     """Ages are counted from the first year in the sample, as the inputs have no dates of birth."""
-
-    def age(*keys: str) -> Column:
-        return F.col("year") - F.min("year").over(Window.partitionBy(*keys))
-
     firms = network.firms.withColumns(
         {
-            "years_in_sample": age("firm_id"),
+            "years_in_sample": F.col("year") - F.min("year").over(Window.partitionBy("firm_id")),
             "buyers_purchases": F.col("network_sales") + F.col("rival_sales"),
             "final_sales_share": F.col("final_sales") / F.col("sales"),
         }
     )
     if len(network.links_by_year) == 1:
         return firms.withColumn("relationship_age", F.lit(0.0))
-    # Hashes stand in for the ids, which would make the sort of all links much slower.
+    # Hashes stand in for the ids, which would be much slower to send and to sort.
     links = network.links.select(
         F.xxhash64("seller_id").alias("seller"), F.xxhash64("buyer_id").alias("buyer"), "year"
     )
-    ages = (
-        links.withColumn("age", age("seller", "buyer"))
-        .groupBy("seller", "year")
-        .agg(F.avg("age").alias("relationship_age"))
+    sellers = context.group(links, ["seller"], rows=sum(network.links_by_year.values()))
+    ages = sellers.as_pandas().map(
+        relationship_ages, "seller bigint, year int, relationship_age double"
     )
     return firms.withColumn("seller", F.xxhash64("firm_id")).join(ages, ["seller", "year"], "left")
 
 
 def _markup_cases(
-    network: Network,
+    firms: DataFrame,
     production: DataFrame | None,
     controls: list[str],
     all_measures: bool,
     splits: Mapping[str, list[str]],
 ) -> DataFrame:
     """A copy of the sellers for each kind of markup, measure of input shares, and variation."""
-    firms = _with_further_controls(network).withColumnRenamed("accounting_markup", "accounting")
+    firms = firms.withColumnRenamed("accounting_markup", "accounting")
     if production is not None:
         firms = firms.join(production, FIRM_YEAR, "left")
 

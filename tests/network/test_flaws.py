@@ -243,3 +243,13 @@ def test_a_clean_economy_is_never_doubted_in_any_unit_of_money(seed, firms, sigm
     assert found.kept.all()
     assert (found.of_inputs, found.findings.threshold) == ("ok", None)
     np.testing.assert_allclose(found.fit.values, true_vector(economy), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_interval_allows_for_the_tail_of_noise_that_the_screen_cuts_off():
+    economy = random_economy(4000, 25_000, sectors=3, seed=1)
+    clean, hits = record(economy, calibrate(economy, 1e-9), 2012), []
+    for seed in range(50):
+        found = solve(spoil(clean, {"noisy_wages": 0.4}, seed), NO_SCENARIOS, seed=seed)
+        hits += covered(elasticity_rows(found, "abc")[:1], [3])
+    assert np.mean(hits) >= 0.9

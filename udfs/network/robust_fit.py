@@ -15,7 +15,7 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.stats import median_abs_deviation
+from scipy.special import ndtri
 
 from ..shared.grouping import Flags, Floats
 from .economy import COMMON, Firms, final_elasticity
@@ -114,6 +114,8 @@ class Screened:
     kept: Flags
     moving: Flags
     """The parameters that were estimated, and that the data pin down."""
+    doubt: float
+    """How far the screen may have moved the mean of observed over model cost."""
 
 
 def estimate_robustly(
@@ -121,14 +123,19 @@ def estimate_robustly(
 ) -> tuple[ElasticityFit, Floats, Screened]:
     """As `elasticity_fit.estimate`, and which firms were kept."""
     model, values = _Model(store, firms, settings), settings.start
-    kept = np.ones(len(firms), dtype=bool)
+    kept, doubt = np.ones(len(firms), dtype=bool), 0.0
     if settings.screen is not None and len(firms) >= LEAST_FIRMS:
         # Huber's loss is convex, and so brings any start near enough for Tukey's, which is not.
         for criterion in (_huber, _tukey):
-            spread = robust_spread(np.log(model.at(values).ratio))
+            spread = _spread(np.log(model.at(values).ratio))
             values = model.fit(partial(criterion, spread=spread), values, precision=1.0).values
         logs = np.log(model.at(values).ratio)
-        kept = np.abs(logs - np.median(logs)) <= settings.screen * robust_spread(logs)
+        logs, spread = logs - np.median(logs), _spread(logs)
+        kept = np.abs(logs) <= settings.screen * spread
+        # The firms left out may be only the tail of the noise, which the mean needs. Or they are
+        # mistyped, and then as many smaller errors have passed, perhaps all on one side.
+        tail = np.expm1(np.sign(logs) * settings.screen * spread) * ~kept
+        doubt = float(np.hypot(tail.mean(), (1 - kept.mean()) * spread))
     # Mending a firm's final sales moves the others' shares of final demand, and so the estimate.
     for _ in range(1 if kept.all() else 2):
         model.mend(kept, values)
@@ -138,14 +145,15 @@ def estimate_robustly(
 
     linear = model.at(values)
     moving = np.isnan(settings.given) & ~fit.unused & ~fit.confounded
-    screened = Screened(linear, kept, moving)
+    screened = Screened(linear, kept, moving, doubt)
     squares = float(np.sum((linear.ratio - 1)[kept] ** 2))
     fit = replace(fit, sum_of_squares=squares, passes=model.passes)
     return fit, _bootstrap(screened, fit, settings), screened
 
 
-def robust_spread(logs: Floats) -> float:
-    return max(float(median_abs_deviation(logs, scale="normal")), LEAST_SPREAD)
+def _spread(logs: Floats) -> float:
+    """The median absolute deviation, scaled to a normal's standard deviation."""
+    return max(float(np.median(np.abs(logs - np.median(logs))) / ndtri(0.75)), LEAST_SPREAD)
 
 
 def _huber(ratio: Floats, spread: float) -> tuple[Floats, Floats, Floats]:

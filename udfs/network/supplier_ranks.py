@@ -1,4 +1,4 @@
-"""Suppliers ranked within their buyers: appendix A.1 and online appendix 1.4."""
+"""Suppliers ranked within their buyers: appendix A.1, and online appendices 1.4 and 1.5.3."""
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,13 @@ def transitions(rows: pd.DataFrame, years: int) -> Codes:
     now = (position >= size).astype(int) + (position > 4 * size)
     last_year = Lag(member, rows.year.to_numpy())
     return np.bincount((3 * now[last_year.row] + now)[last_year.found], minlength=9).reshape(3, 3)
+
+
+def relationship_ages(links: pd.DataFrame) -> pd.DataFrame:
+    """By seller and year, the mean years since each link was first seen, for whole sellers."""
+    first = links.groupby(["seller", "buyer"], sort=False).year.transform("min")
+    aged = links.assign(relationship_age=links.year - first)
+    return aged.groupby(["seller", "year"], sort=False, as_index=False).relationship_age.mean()
 
 
 def _rounded(values: pd.Series) -> Floats:

@@ -16,7 +16,7 @@ from .input_checks import LEAST_FIRMS, LinkSizes, Records
 from .input_demand import TRACE, Loss, PurchaseBlock, Variant
 from .link_passes import ByFirm, FixedPoint, Passes, SumOverLinks, share_passes
 from .price_equilibria import Baseline, CostResidual, Pricing, State, nearby_state
-from .robust_fit import Linear, Screened, robust_spread
+from .robust_fit import Linear, Screened
 
 NEGLIGIBLE = 1e-9
 """A share of value, a residual or an error of an inverse that is too small to follow up."""
@@ -90,10 +90,8 @@ def doubts(
         if again > 0.01:
             add("outside", variant, (1 - left) / again, ANY_LINKS)
     if not kept.all():
-        # As many smaller errors have passed the screen, and they may all lie on one side.
-        unseen = (1 - kept.mean()) * robust_spread(np.log(screened.linear.ratio))
         pulls = screened.linear.influence(kept, screened.moving)
-        margin = unseen * np.abs([pull.sum() for pull in pulls])
+        margin = screened.doubt * np.abs([pull.sum() for pull in pulls])
         found["gross_errors"] = Doubt(_after(by_buyer, base, Loss(~kept)), margin=margin)
     return found
 

@@ -4,6 +4,7 @@ Numbers in brackets are the equations of Hottman, Redding and Weinstein (2016). 
 shocks and of firms' ranges are choices, not from the paper.
 """
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,10 +12,20 @@ import numpy as np
 import pandas as pd
 
 from .dataset import Dataset
+from .flaws import Flaw, sizes
 
 Conduct = Literal["bertrand", "cournot", "monopolistic"]
 SPENDING = 1e7
 """What consumers spend on a product group each quarter."""
+
+FLAWS = {
+    "sampled_buyers": Flaw("Sales are those of {} buyers of the mean product", 500, 50),
+    "buyer_ids": Flaw("Sales are those of {} buyers of the mean product, by household", 50, 5),
+    "mixed_unit_values": Flaw("The log of a unit value has an error of deviation {}", 0.02, 0.08),
+    "promotions": Flaw("A product is on promotion in a share {} of periods", 0.05, 0.2),
+    "displays": Flaw("A share {} of promotions come with a display, which lifts demand", 0.2, 0.6),
+}
+_COLUMNS = ["product_group", "firm_id", "product", "period", "value", "quantity"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,13 +136,106 @@ def equilibrium(market: Market, goods: pd.DataFrame, conduct: Conduct = "bertran
     raise RuntimeError(f"The prices of {market} did not converge.")
 
 
-def sales(market: Market, seed: int = 0) -> pd.DataFrame:
-    """The `sales` table of a market in Bertrand equilibrium."""
-    solved = equilibrium(market, primitives(market, seed))
-    return solved[["product_group", "firm_id", "product", "period", "value", "quantity"]]
+def sales(market: Market, seed: int = 0, flaws: Mapping[str, float] | None = None) -> pd.DataFrame:
+    """The `sales` table of a market in Bertrand equilibrium, with `FLAWS` of these sizes."""
+    flaws, random = flaws or {}, np.random.default_rng([seed, 1])
+    goods = primitives(market, seed)
+    if "promotions" in flaws or "displays" in flaws:
+        often = flaws.get("promotions", FLAWS["promotions"].severe)
+        goods = promoted(goods, often, flaws.get("displays", 0), random)
+    rows = equilibrium(market, goods)[_COLUMNS + ["display"] * ("displays" in flaws)]
+    error = random.lognormal(0, flaws.get("mixed_unit_values", 0), len(rows))
+    rows = rows.assign(error=error)
+    if "buyer_ids" in flaws:
+        rows = purchases(rows, flaws["buyer_ids"], random)
+    elif "sampled_buyers" in flaws:
+        rows = counted(rows, flaws["sampled_buyers"], random)
+    # What a code holds varies from period to period, so its quantity is wrong and its value right.
+    return rows.assign(quantity=rows["quantity"] * rows["error"]).drop(columns="error")
 
 
-def dataset(scale: float = 1.0, seed: int = 0) -> Dataset:
+def promoted(
+    goods: pd.DataFrame, often: float, displayed: float, random: np.random.Generator
+) -> pd.DataFrame:
+    """`primitives` with trade deals, which cut a product's cost by 10 to 40% for a period."""
+    deal = random.random(len(goods)) < often
+    display = deal & (random.random(len(goods)) < displayed)
+    cut = deal * np.log(random.uniform(0.6, 0.9, len(goods)))
+    return goods.assign(
+        log_cost_shifter=goods["log_cost_shifter"] + cut,
+        log_product_appeal=goods["log_product_appeal"] + 0.1 * display,
+        display=display.astype(int),
+    )
+
+
+def counted(rows: pd.DataFrame, buyers: float, random: np.random.Generator) -> pd.DataFrame:
+    """The sales to a sample in which the mean row has so many buyers, each of one unit."""
+    count = random.poisson(buyers * rows["quantity"] / rows["quantity"].mean()).astype(float)
+    value = count * rows["value"] / rows["quantity"]
+    return rows.assign(value=value, quantity=count, buyers=count)[count > 0]
+
+
+def purchases(
+    rows: pd.DataFrame,
+    buyers: float,
+    random: np.random.Generator,
+    by: str = "buyer_id",
+    ids: int = 1000,
+) -> pd.DataFrame:
+    """`counted`, with a line for each household or shop that bought. Some buy more than others."""
+    sample = counted(rows, buyers, random)
+    count, habits = sample.pop("buyers").to_numpy(int), random.dirichlet(np.full(ids, 3.0))
+    if buyers < ids:
+        row = np.repeat(np.arange(len(sample)), count)
+        who, units = random.choice(ids, len(row), p=habits), np.ones(len(row))
+    else:
+        each = random.multinomial(count, habits)
+        row, who = np.nonzero(each)
+        units = each[row, who] * 1.0
+    price = (sample["value"] / sample["quantity"]).to_numpy()[row]
+    lines = {by: _labels(by[0].upper(), who), "quantity": units, "value": units * price}
+    return sample.iloc[row].assign(**lines).reset_index(drop=True)
+
+
+def weekly_promotions(
+    market: Market,
+    weeks: int = 52,
+    seed: int = 0,
+    whole_range: bool = False,
+    displayed: float = 0.0,
+) -> pd.DataFrame:
+    """Demand by week from 2017 on, where a shop cuts prices at random and whatever demand does.
+
+    A deal is for one product, or for a firm's `whole_range`. A share of deals are `displayed`.
+    """
+    random = np.random.default_rng([seed, 2])
+    shape = weeks, market.firms, round(market.mean_products)
+    deals = (*shape[:2], 1) if whole_range else shape
+    deal = np.broadcast_to(random.random(deals) < 0.15, shape)
+    display = deal & (random.random(deals) < displayed)
+    regular = np.exp(random.normal(1, 0.3, shape[1:]))
+    price = regular * np.where(deal, random.uniform(0.65, 0.9, deals), 1)
+    appeal = regular * np.exp(random.normal(0, 0.12, shape[1:]) + random.normal(0, 0.03, shape))
+    pull = (price / appeal / np.exp(0.15 * display)) ** (1 - market.sigma_product)
+    firm_appeal = np.exp(random.normal(0, 0.25, market.firms) + random.normal(0, 0.04, shape[:2]))
+    firm_index = pull.sum(axis=2) ** (1 / (1 - market.sigma_product))  # (3)
+    draw = (firm_index / firm_appeal) ** (1 - market.sigma_firm)
+    share = draw / draw.sum(axis=1, keepdims=True)  # (4)
+    value = SPENDING * pull * (share / pull.sum(axis=2))[..., None]
+    week, firm, line = np.indices(shape).reshape(3, -1)
+    columns = {
+        "product_group": market.name,
+        "firm_id": _labels("F", firm),
+        "product": _labels(f"{market.name}-", firm * shape[2] + line),
+        "date": np.datetime64("2017-01-05") + np.timedelta64(7, "D") * week,
+        "value": value.ravel(),
+        "quantity": (value / price).ravel(),
+        "display": display.ravel().astype(int),
+    }
+    return pd.DataFrame(columns)
+
+
+def dataset(scale: float = 1.0, seed: int = 0, flaws: Iterable[str] = ()) -> Dataset:
     """Three product groups at the quartiles of the paper's Table V. `scale` multiplies firms."""
     firms = max(round(150 * scale), 10)
     markets = [
@@ -142,7 +246,8 @@ def dataset(scale: float = 1.0, seed: int = 0) -> Dataset:
             ("soap", 8.6, 5.1, 0.20),
         ]
     ]
-    frames = [sales(market, seed * len(markets) + i) for i, market in enumerate(markets)]
+    chosen = sizes(FLAWS, flaws)
+    frames = [sales(market, seed * len(markets) + i, chosen) for i, market in enumerate(markets)]
     truth = {
         ("elasticities", market.name, term): getattr(market, term)
         for market in markets

@@ -1,6 +1,6 @@
 """Nested CES demand with multiproduct firms (Hottman, Redding and Weinstein, 2016)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
 
 from pyspark.sql import DataFrame
@@ -23,7 +23,7 @@ def nested_ces(
     seed: int = 0,
     source: Literal["sales", "customs"] = DEFAULT,
     group_digits: int | None = DEFAULT,
-    frequency: Literal["year", "quarter", "month"] | None = DEFAULT,
+    frequency: Literal["year", "quarter", "month", "week"] | None = DEFAULT,
     lag: int = DEFAULT,
     within_brand: bool = DEFAULT,
     weight_by_buyers: bool = DEFAULT,
@@ -35,6 +35,11 @@ def nested_ces(
     delta: float | Mapping[Any, float] | None = DEFAULT,
     conduct: Literal["bertrand", "cournot"] = DEFAULT,
     large_share: float = DEFAULT,
+    sampling_noise: Literal["correct", "ignore"] = DEFAULT,
+    price_error: Literal["test", "ignore"] = DEFAULT,
+    widest_interval: float | None = DEFAULT,
+    controls: Sequence[str] = DEFAULT,
+    markups_from: Literal["elasticities", "price_response"] = DEFAULT,
     **unknown: Never,
 ) -> NestedCesResult:
     """Elasticities, markups and the sources of firm size, from prices and sales alone.
@@ -51,18 +56,23 @@ def nested_ces(
     `sigma_firm` is the slope of a firm's share on its price index, instrumented by the dispersion
     of its products' shares. Appeal and costs are the residuals that reproduce the data.
 
+    Where the sales are those of a sample of buyers, both steps allow for the sampling noise. With
+    `buyer_id` or `store_id` there is also the model `price_response`, which takes `sigma_firm` from
+    promotions. It assumes that a firm's price changes are unrelated to its demand shocks.
+
     Args:
-        sales: product_group, firm_id, product, period, value, quantity; optionally buyers, brand.
+        sales: product_group, firm_id, product, value, quantity, and period or date; optionally
+            buyer_id, store_id, buyers, brand, module. Rows may be purchase lines or their sums.
             The default estimator needs at least four consecutive periods.
         customs: In place of `sales`: firm_id, product, country, year, value, quantity; optionally
             month, flow, unit, buyer_id, brand. Exports are used, summed over destinations.
         products: product and product_group, for `customs` without `group_digits`.
         preset: "recommended" or "paper". It fills every option that is left at `DEFAULT`.
-        seed: Has no effect, since this job draws nothing at random.
+        seed: Decides how buyers or shops are halved, and the draws that stand in for halves.
         source: The input table. It follows from the one that is passed, and must agree with it.
         group_digits: For `customs`: a product group is this many leading digits of the code.
-        frequency: Sum to periods of this length. By default sales keep their own, and customs are
-            yearly.
+        frequency: Sum to periods of this length. By default sales keep their own, days and weeks
+            are summed to months, and customs are yearly.
         lag: The length of every time difference, in periods; by default 1.
         within_brand: Difference each product against the largest of its brand, not of its firm.
         weight_by_buyers: Weight each product's moment by its mean number of buyers, if the input
@@ -80,23 +90,33 @@ def nested_ces(
         conduct: The competition behind the column `markup`, costs and the decomposition; by default
             "bertrand".
         large_share: The share of its group above which a firm is large; by default 0.005.
+        sampling_noise: "correct" (recommended) allows for a sample of buyers, whose noise is
+            measured from their ids, from `buyers`, or from quantities that are counts. "ignore"
+            (the paper) takes sales for demand.
+        price_error: "test" (recommended) allows for errors in unit values where the data show
+            them. "ignore" is the paper.
+        widest_interval: A substitution elasticity is `imprecise` if the markups at the ends of its
+            interval differ by more than this factor; by default 3. None turns the screen off.
+        controls: Columns of `sales` that shift demand, such as displays, for `price_response`.
+        markups_from: The model whose `sigma_firm` the later tables use; by default "elasticities".
         **unknown: Any other keyword is an error, which suggests the nearest option.
 
     Returns:
-        A `NestedCesResult` of DataFrames: `estimates` (three elasticities a group), `markups` (by
-        firm and period), `products`, `markets`, `decomposition`, `sensitivity`, `counterfactuals`,
-        `summary` and `sample_flow`.
+        A `NestedCesResult` of DataFrames: `estimates` (by group), `markups` (by firm and period),
+        `products`, `markets`, `decomposition`, `sensitivity`, `counterfactuals`, `summary`,
+        `sample_flow` and `price_indices`.
 
         A group that cannot be estimated raises nothing, and says why in the column `status`. With
-        `ok`, `weak_instrument` and `too_few_clusters` the numbers are given. With `at_bound` the
-        estimate is the bound, and nothing is computed from it. With `not_identified`,
-        `too_few_rows`, `monopolist`, `no_equilibrium`, `not_converged` and `no_ok_groups` they are
-        null.
+        `ok`, `imprecise`, `weak_instrument` and `too_few_clusters` the numbers are given. With
+        `too_few_buyers`, `misspecified` and `at_bound` there may be an estimate, but nothing is
+        computed from it. With `not_identified`, `too_few_rows`, `monopolist`, `no_equilibrium`,
+        `not_converged` and `no_ok_groups` they are null.
 
     Raises:
         ConfigError: An option is unknown or out of range, or names a group that the data lack.
         InputError: Both or neither of `sales` and `customs` were passed, a column is missing, the
-            periods cannot be read, or customs data have no product groups.
+            periods or controls cannot be read, `price_response` is asked for without ids, or
+            customs data have no product groups.
         EmptySampleError: Cleaning leaves no rows.
         LimitError: One firm, market or group is too large for a task.
 

@@ -1,38 +1,38 @@
 """The steps of the nested_ces job. Sections and numbers in brackets are the paper's."""
 
+import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from ...schemas.errors import LimitError
+from ...schemas.errors import LimitError, listing
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.nested_ces import (
     COUNTERFACTUALS,
     DECOMPOSITION,
     MARKETS,
     MARKUPS,
+    PRICE_INDICES,
     PRODUCTS,
     SENSITIVITY,
     SPEC,
     SUMMARY,
-    TERMS,
     NestedCesOptions,
 )
-from ...schemas.statuses import NO_OK_GROUPS, OK, TOO_FEW_ROWS
+from ...schemas.statuses import NO_OK_GROUPS, OK
 from ...schemas.table import Table
 from ...udfs.nested_ces import panel_passes as passes
-from ...udfs.nested_ces.elasticity import Elasticity, GroupEstimates
+from ...udfs.nested_ces import price_indices, price_response
+from ...udfs.nested_ces.product_moments import Differencing
 from ...udfs.nested_ces.size_decomposition import decomposition_rows, sensitivity_rows
 from ...udfs.nested_ces.structural_residuals import Model, markup_rows, product_rows, with_time
 from ...udfs.nested_ces.summary_tables import PERCENTILES, summary_rows
-from ...udfs.nested_ces.within_firms import Differencing
-from ...udfs.shared.blocks import ROWS, Kernel, check_group_size
+from ...udfs.shared.blocks import MAX_GROUP_ROWS, ROWS, Kernel
 from ...udfs.shared.sample_flow import PASSED
 from ...udfs.stats.regression import Regression
 from ..shared.blocks import Blocks
@@ -40,11 +40,12 @@ from ..shared.context import Context
 from ..shared.frames import conform, divide, estimates_frame, from_rows
 from ..shared.quantiles import block_quantiles
 from ..shared.regression import regress_blocks
-from ..shared.sample_flow import SampleFlow, sizes_of
-from .sales_records import FIXES, NETTED, SUMMED, Calendar, Sample, clean_sample, sum_records
+from ..shared.sample_flow import SampleFlow, Size, sizes_of
+from .estimation import Estimates, estimate_elasticities, warn
+from .periods import Calendar
+from .sales_records import FIXES, NETTED, SUMMED, Sample, clean_sample, sum_records
 
-Estimates = Mapping[str, GroupEstimates]
-"""For every product group, in the order of `Sample.groups`."""
+log = logging.getLogger("markuplake")
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class NestedCesResult:
 
     Attributes:
         estimates: The model `elasticities`, with sigma_product, sigma_firm and delta for each
-            product group, and the model `real_output`, the regression of section VIII.A.
+            product group; `nesting`, the test that the first two are equal; `price_response`, if
+            the sales have ids; and `real_output`, the regression of section VIII.A.
         markups: By group, firm and period: markups, appeal, price index, cost and real output.
         products: By product and period: price, share, appeal, marginal cost and cost shifter.
         markets: By group and period: the price index, and upper bounds on fixed costs.
@@ -62,8 +64,10 @@ class NestedCesResult:
         sensitivity: Such shares for all groups together, on a grid of assumed elasticities.
         counterfactuals: Consumer prices and the dispersion of firm size under monopolistic
             competition, or with one product a firm, over their observed values.
-        summary: The paper's Tables I to IX and XI, one row a cell.
+        summary: The paper's Tables I to IX and XI and its Figure I, one row a cell.
         sample_flow: The rows, firms and value before and after each step of cleaning.
+        price_indices: By group and period: Sato-Vartia with and without Feenstra's adjustment for
+            variety, the model's own index, chained Törnqvist and GEKS.
     """
 
     estimates: DataFrame
@@ -75,6 +79,7 @@ class NestedCesResult:
     counterfactuals: DataFrame
     summary: DataFrame
     sample_flow: DataFrame
+    price_indices: DataFrame
 
 
 def run(
@@ -90,7 +95,9 @@ def run(
 
     # V.B and V.C. sigma_product and delta by GMM (29), then sigma_firm by IV (30, 33).
     context.progress(f"Estimating elasticities in {len(sample.groups):,} product groups")
-    estimates = estimate_elasticities(by_firm, markets, sample.groups, options)
+    found = estimate_elasticities(by_firm, markets, sample, options)
+    warn(found, options.markups_from)
+    estimates = found.used(options.markups_from)
 
     # V.A and VIII.B. Appeal (4), markups (7) and costs (9), and other equilibria given those.
     context.progress("Recovering appeal, markups and costs, and solving the counterfactuals")
@@ -103,15 +110,17 @@ def run(
     compared = by_firm["firms"].cache(compare, ROWS)
     decomposition, sensitivity = decompose(compared, estimates, context.spark)
 
-    # VIII.A, and the descriptive tables.
+    # VIII.A, the descriptive tables, and the cost of living.
     context.progress("Summarising")
+    by_group = group_products(by_firm, sample)
     real_output = regress_real_output(compared)
     summary = summarise(by_market, solved, estimates, context.spark)
 
     # These rows are computed only when a table is read or written.
     table = partial(_by_period, calendar=sample.calendar)
+    indices = partial(price_indices.index_rows, estimates=estimates)
     return NestedCesResult(
-        estimates=estimates_frame(context.spark, chain(*estimates.values(), real_output)),
+        estimates=estimates_frame(context.spark, [*found.rows, *real_output]),
         markups=table(MARKUPS, by_firm["firms"], partial(markup_rows, model=model)),
         products=table(PRODUCTS, by_firm["firms", "sales"], partial(product_rows, model=model)),
         markets=table(MARKETS, solved["markets"]),
@@ -120,27 +129,35 @@ def run(
         counterfactuals=pool_counterfactuals(table(COUNTERFACTUALS, solved["counterfactuals"])),
         summary=summary,
         sample_flow=flow.frame(context.spark),
+        price_indices=table(PRICE_INDICES, by_group, indices),
     )
 
 
 def difference_firms(sample: Sample, options: NestedCesOptions, context: Context) -> Blocks:
     """Blocks that hold all periods of some firms, in each of their product groups."""
-    how = Differencing(
-        options.lag, options.within_brand, options.reference_product, options.leave_out
-    )
+    how = Differencing(*(getattr(options, each.name) for each in fields(Differencing)))
     rules = len(sample.rules)
-    kernel = partial(passes.difference_firms, groups=sample.groups, rules=rules, how=how)
+    kernel = partial(
+        passes.difference_firms,
+        groups=sample.groups,
+        rules=rules,
+        how=how,
+        sampling=sample.sampling,
+        frequency=sample.calendar.frequency,
+    )
     # Records that are dropped could be many, and need not stay together: their value spreads them.
     dropped = F.when(F.col(PASSED) < rules, F.col("value"))
 
     def blocks_of(records: DataFrame) -> Blocks:
         keys: list[str | Column] = ["product_group", "firm_id", dropped]
         firms = context.group(records, keys, rows=sample.rows, what="One firm's product group")
-        return firms.cache(kernel, "firms", "sales", "moments", "for_markets")
+        return firms.cache(kernel, "firms", "sales", "moments", "readings", "for_markets")
 
     try:
         return blocks_of(sample.records)
     except LimitError:
+        if sample.is_lines:
+            raise
         # Records by shop or by week can be too many for a task where their sums are not.
         context.progress("Summing a large firm's records first")
         return blocks_of(sum_records(sample.records))
@@ -168,30 +185,10 @@ def count_sample(by_firm: Blocks, by_market: Blocks, sample: Sample, source: str
     flow = SampleFlow(SPEC.name)
     flow.record_each(source, steps, sizes_of(rows, firms, value))
     flow.require_rows(source, FIXES)
+    if "readings" in by_firm.sums:
+        counted = [Size(int(rows), value=value) for rows, value in by_firm.sums["readings"].T]
+        flow.record_each(price_response.MODEL, price_response.STEPS, counted)
     return flow
-
-
-def estimate_elasticities(
-    by_firm: Blocks, markets: pd.DataFrame, groups: list[str], options: NestedCesOptions
-) -> Estimates:
-    """Three estimates for every group, with a status if the data cannot give them."""
-    # One task holds a row for each firm of a group.
-    counts = by_firm.sums["firms_by_group"]
-    fullest = groups[counts.argmax()]
-    check_group_size(counts.max(), f"The list of firms in the product group '{fullest}'")
-
-    supplied = {group: [options.supplied(term, group) for term in TERMS] for group in groups}
-    by_group = by_firm["firms", "moments"].regroup(
-        partial(passes.key_by_group, markets=markets), rows=int(markets["n_firms"].sum())
-    )
-    found = by_group.reduce(partial(passes.estimate_groups, markets=markets, supplied=supplied))
-
-    def without_rows(group: str) -> GroupEstimates:
-        empty = Elasticity(status=TOO_FEW_ROWS, n_obs=0, n_identifying=0)
-        fits = (empty if given is None else Elasticity.supplied(given) for given in supplied[group])
-        return GroupEstimates.of(group, *fits)
-
-    return {group: found.get(group) or without_rows(group) for group in groups}
 
 
 def solve_markets(by_market: Blocks, model: Model) -> tuple[Model, Blocks]:
@@ -228,6 +225,20 @@ def summarise(
     percentiles = block_quantiles(solved["markups"], dict.items, [p / 100 for p in PERCENTILES])
     rows = summary_rows(observed.sums | solved.sums, estimates.values(), percentiles)
     return from_rows(spark, SUMMARY, rows)
+
+
+def group_products(by_firm: Blocks, sample: Sample) -> Blocks:
+    """Blocks that hold all products and periods of some groups, for their price indices."""
+    rows = by_firm.sums["rows_by_group"]
+    if len(skipped := np.flatnonzero(rows > MAX_GROUP_ROWS)):
+        log.warning(
+            "No price indices for %s, with over %s products and periods. Use finer groups or "
+            "longer periods.",
+            listing(sample.groups[at] for at in skipped),
+            f"{MAX_GROUP_ROWS:,}",
+        )
+    keyed = partial(price_indices.key_by_group, skipped=skipped)
+    return by_firm["firms", "sales"].regroup(keyed, rows=int(rows.sum()))
 
 
 def pool_counterfactuals(markets: DataFrame) -> DataFrame:

@@ -25,6 +25,8 @@ class NestedCesOptions(JobOptions):
         "leave_out": "none",
         "reference_product": "sales",
         "reference_firm": "largest",
+        "sampling_noise": "ignore",
+        "price_error": "ignore",
     }
 
     source: Literal["sales", "customs"] = Field(
@@ -37,10 +39,10 @@ class NestedCesOptions(JobOptions):
         description="For customs: a product group is this many leading digits of the product "
         "code. Without it, groups come from the column product_group of the input products",
     )
-    frequency: Literal["year", "quarter", "month"] | None = Field(
+    frequency: Literal["year", "quarter", "month", "week"] | None = Field(
         default=None,
         description="Sum the data to periods of this length. Without it, sales keep their own "
-        "periods and customs are yearly",
+        "periods, days and weeks are summed to months, and customs are yearly",
     )
     lag: int = Field(default=1, ge=1, description="The length of every time difference, in periods")
     within_brand: bool = Field(
@@ -50,7 +52,8 @@ class NestedCesOptions(JobOptions):
     weight_by_buyers: bool = Field(
         default=True,
         description="Weight each product's moment by its mean number of buyers, if the input has "
-        "buyers (sales) or buyer_id (customs)",
+        "buyers (sales) or buyer_id (customs). Where sampling noise is corrected, the weight "
+        "levels off above 50 buyers",
     )
     leave_out: Literal["neighbours", "row", "none"] = Field(
         default="neighbours",
@@ -85,6 +88,34 @@ class NestedCesOptions(JobOptions):
         lt=1,
         description="The share of its product group above which a firm counts as large",
     )
+    sampling_noise: Literal["correct", "ignore"] = Field(
+        default="correct",
+        description="For sales: whether to allow for the noise of a sample of buyers, as measured "
+        "from buyer_id or store_id, from buyers, or from quantities that are counts",
+    )
+    price_error: Literal["test", "ignore"] = Field(
+        default="test",
+        description="Whether to test for errors in unit values, and allow for them if found",
+    )
+    widest_interval: float | None = Field(
+        default=3.0,
+        gt=1,
+        description="A substitution elasticity is imprecise if the markups at the ends of its "
+        "interval differ by more than this factor. Null turns the screen off",
+    )
+    controls: tuple[str, ...] = Field(
+        default=(),
+        description="Columns of sales that shift demand, such as displays and features, for the "
+        "model price_response. They hold numbers, or true and false; a missing value is zero",
+    )
+    markups_from: Literal["elasticities", "price_response"] = Field(
+        default="elasticities", description="The model whose sigma_firm the later tables use"
+    )
+
+    @field_validator("controls", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
 
     @field_validator(*TERMS, mode="before")
     @classmethod
@@ -109,13 +140,22 @@ class NestedCesOptions(JobOptions):
                 "group_digits applies to customs data, but source is sales. Set source: customs, "
                 "or remove group_digits"
             )
+        for_sales = {
+            "frequency: week": self.frequency == "week",
+            "controls": bool(self.controls),
+            "markups_from: price_response": self.markups_from == "price_response",
+        }
+        for option, is_set in for_sales.items():
+            if is_set and self.source == "customs":
+                raise ValueError(f"{option} applies to sales, but source is customs. Remove it")
         return self
 
     @property
     def needed_columns(self) -> tuple[str, ...]:
         """The columns of the source, beyond its keys, that these options use."""
         monthly = self.source == "customs" and self.frequency in ("quarter", "month")
-        return ("value", "quantity", *["month"] * monthly, *["brand"] * self.within_brand)
+        optional = *["month"] * monthly, *["brand"] * self.within_brand, *self.controls
+        return ("value", "quantity", *optional)
 
     def supplied(self, term: str, group: str) -> float | None:
         """The value that the user gave one of `TERMS` in this product group, if any."""
@@ -131,8 +171,8 @@ _GROUP = Column("product_group", "string", "The product group")
 _GROUP_OR_ALL = Column("product_group", "string", "The product group; all where pooled")
 _POOLED = Column("pooled", "boolean", "Whether the row pools the groups whose status is ok")
 _FIRM = Column("firm_id", "string", "The firm")
-_PERIOD = Column("period", "string", "The year, quarter or month")
-_YEAR = Column("year", "int", "The period's calendar year")
+_PERIOD = Column("period", "string", "The year, quarter, month or ISO week")
+_YEAR = Column("year", "int", "The period's calendar year; of a week, its Thursday's")
 _STATUS = Column("status", "string", "ok, or the reason not to rely on the row's results")
 _BASIS = Column("basis", "string", "size (log sales) or growth (their change over `lag` periods)")
 _FIRMS = Column("firms", "string", "all, or large: those with a share above `large_share`")
@@ -269,7 +309,9 @@ SUMMARY = Table(
     "nested_ces_summary",
     "The paper's descriptive tables, one row a cell",
     (
-        Column("paper_table", "string", "The table's number in the paper: I to IX, or XI"),
+        Column(
+            "paper_table", "string", "The table's number in the paper: I to IX, XI, or Figure I"
+        ),
         Column("title", "string", "What the table shows"),
         Column("position", "int", "The item's place in the table, for sorting"),
         Column("item", "string", "The table's row"),
@@ -277,6 +319,33 @@ SUMMARY = Table(
         _number("value", "The cell"),
     ),
     keys=("paper_table", "item", "statistic"),
+)
+PRICE_INDICES = Table(
+    "nested_ces_price_indices",
+    "Price indices of each product group, which are one in its first period",
+    (
+        _GROUP,
+        _PERIOD,
+        _YEAR,
+        _number("sato_vartia", "Chained Sato-Vartia index of continuing products"),
+        _number("nested_sato_vartia", "The same within each firm, and then across firms"),
+        _number(
+            "variety_adjustment", "Feenstra's chained factor for entry and exit, in both nests"
+        ),
+        _number("variety_adjusted", "The cost of living: nested_sato_vartia × variety_adjustment"),
+        _number("model_index", "The model's own index (3), which lets appeal change"),
+        _number("tornqvist", "Chained Törnqvist index of continuing products"),
+        _number("geks", "GEKS index over all periods, from Törnqvist indices (CCDI)"),
+        _number("geks_fisher", "GEKS index over all periods, from Fisher indices"),
+        _number("continuing_share", "Share of sales in products also sold in the period before"),
+        Column(
+            "status",
+            "string",
+            "That of the elasticities behind variety_adjustment, variety_adjusted and model_index; "
+            "too_few_rows from a period with no continuing product on",
+        ),
+    ),
+    keys=("product_group", "period"),
 )
 
 
@@ -301,6 +370,7 @@ SPEC = JobSpec(
         SENSITIVITY,
         COUNTERFACTUALS,
         SUMMARY,
+        PRICE_INDICES,
     ),
-    headline={"elasticities": ("sigma_product", "sigma_firm", "delta")},
+    headline={"elasticities": TERMS, "price_response": ("sigma_firm",)},
 )

@@ -16,23 +16,30 @@ from ..shared.grouping import Codes, Flags, Floats, Runs
 from ..stats.panels import group_sums
 from ..stats.regression import WEAK_BELOW_F
 from .elasticity import SIGMA_BOUNDS, USABLE, Elasticity, effective_clusters, status_inside_bounds
-from .sales_panel import CHANGES, NO_VARIATION, FirmPanel, largest
+from .sales_panel import CHANGES, NO_VARIATION, SAMPLED, FirmPanel, largest
+from .sampling_noise import UNCORRECTED
 
-_INSTRUMENT = ["instrument_share", "instrument_price", "instrument_instrument"]
-"""Sums of the instrument times log share, times mean log price, and times itself."""
+_INSTRUMENT = ["instrument_share", "instrument_price", "instrument_dispersion", "leverage"]
+"""Sums of the instrument times log share, mean log price, dispersion, and itself."""
 FIRM_SUMS = [*_INSTRUMENT, "firm_rows", "multiproduct_rows"]
 
 _FEWEST_ROWS = 3  # a choice, not from the paper
 
 
+def changes_in(frame: pd.DataFrame) -> list[str]:
+    """The columns that are differenced against other firms."""
+    return [name for name in (*CHANGES, *SAMPLED) if name in frame]
+
+
 def market_references(
     firms: pd.DataFrame, markets: Runs, keys: Codes, reference_firm: str
 ) -> pd.DataFrame:
-    """By market: the `CHANGES` that its firms are differenced against, and their `FIRM_SUMS`.
+    """By market: the changes that its firms are differenced against, and their `FIRM_SUMS`.
 
     `keys` identifies the firm of each row.
     """
-    revenue, changes = firms["revenue"].to_numpy(), firms[CHANGES].to_numpy()
+    names = changes_in(firms)
+    revenue, changes = firms["revenue"].to_numpy(), firms[names].to_numpy()
     # The largest by the sum of both periods' sales. A firm that entered has NaN, and ranks last.
     top = largest(markets, np.log(revenue * (1 + np.exp(-changes[:, 0]))))
     if reference_firm == "largest":
@@ -46,7 +53,7 @@ def market_references(
     return sums.assign(
         reference=keys[top],
         has_reference=reference_firm == "largest",
-        **dict(zip(CHANGES, base.T, strict=True)),
+        **dict(zip(names, base.T, strict=True)),
     )
 
 
@@ -55,7 +62,7 @@ def firm_sums(panel: FirmPanel, markets: pd.DataFrame) -> pd.DataFrame:
     own = markets.reindex(panel.rows["market"])
     is_reference = (own["reference"].to_numpy() == panel.keys) & own["has_reference"].to_numpy()
     firm = panel.rows["firm"].to_numpy()
-    return _sums(panel.rows, own[CHANGES].to_numpy(), is_reference, firm, len(panel.ids))
+    return _sums(panel.rows, own[changes_in(own)].to_numpy(), is_reference, firm, len(panel.ids))
 
 
 def _sums(
@@ -66,11 +73,21 @@ def _sums(
     A firm is left out where it entered, is the only one to continue, or is the reference.
     """
     # The market's sales cancel, so the double difference of a log share is that of log sales.
-    share, price, instrument = (firms[CHANGES].to_numpy() - base).T
-    used = np.isfinite(instrument) & ~is_reference
-    crossed = [instrument * factor for factor in (share, price, instrument)]
-    columns = np.array([x[used] for x in (*crossed, used, firms["multiproduct"].to_numpy())])
-    return pd.DataFrame(group_sums(columns, cluster[used], clusters).T, columns=FIRM_SUMS)
+    share, price, dispersion, *sampled = (firms[changes_in(firms)].to_numpy() - base).T
+    used = np.isfinite(dispersion) & ~is_reference
+    instrument = sampled[0] if sampled else dispersion
+    crossed = [instrument * factor for factor in (share, price, dispersion, instrument)]
+    columns = dict(zip(FIRM_SUMS, [*crossed, used, firms["multiproduct"].to_numpy()], strict=True))
+    if sampled:
+        _, share, dispersion, own_error, *errors = sampled
+        for name, factor, error in zip(
+            _INSTRUMENT, (share, price, dispersion), errors, strict=False
+        ):
+            columns[UNCORRECTED + name] = columns[name]
+            columns[name] = instrument * factor - own_error * error
+        columns["missable"] = instrument**2 * firms["missable"].to_numpy()
+    sums = group_sums(np.array([x[used] for x in columns.values()]), cluster[used], clusters)
+    return pd.DataFrame(sums.T, columns=list(columns))
 
 
 def fit_across_firms(
@@ -90,14 +107,14 @@ def fit_across_firms(
 
     by_firm, by_period = (sums[_INSTRUMENT].to_numpy(float) for sums in (firms, periods))
     demand = 1 / (sigma_product.value - 1)
-    on_index = np.array([0, 1, -demand])  # (33)
+    on_index = np.array([0, 1, -demand, 0])  # (33)
     total = by_firm.sum(axis=0)
     relevance = total @ on_index
-    if total[2] < NO_VARIATION * n_obs or not relevance:
+    if total[3] < NO_VARIATION * n_obs or not relevance:
         return replace(fit, status=NOT_IDENTIFIED)
 
     slope = -total[0] / relevance  # sigma_firm - 1, by (30)
-    first_stage_f = _first_stage_f(by_firm, by_period, relevance)
+    first_stage_f = _first_stage_f(by_firm, by_period, on_index)
     value = float(np.clip(1 + slope, *SIGMA_BOUNDS))
     fit = replace(fit, value=value, diagnostics={"first_stage_f": first_stage_f})
     if value in SIGMA_BOUNDS:
@@ -108,16 +125,16 @@ def fit_across_firms(
             return -(sums[:, 0] + slope * (sums @ on_index)) / (relevance - sums @ on_index)
 
     influence = leave_each_out(by_firm)
-    dof = effective_clusters(by_firm[:, 2])
+    dof = effective_clusters(by_firm[:, 3])
     if not sigma_product.is_supplied:
         # A firm that is left out also moves sigma_product, and through it every price index.
         influence -= slope * total[2] / relevance * demand**2 * sigma_product.influence
         dof = min(dof, sigma_product.dof)
     shared = leave_each_out(by_period)
     if len(shared):
-        dof = min(dof, effective_clusters(by_period[:, 2]))
+        dof = min(dof, effective_clusters(by_period[:, 3]))
     # Two firms differenced against their mean are one observation, written twice.
-    too_few = np.count_nonzero(by_firm[:, 2]) < 3 or len(shared) == 1
+    too_few = np.count_nonzero(by_firm[:, 3]) < 3 or len(shared) == 1
     if too_few or not np.isfinite([*influence, *shared]).all():
         influence, dof = influence * np.nan, np.nan
 
@@ -131,12 +148,12 @@ def fit_across_firms(
     )
 
 
-def _first_stage_f(by_firm: Floats, by_period: Floats, relevance: float) -> float:
+def _first_stage_f(by_firm: Floats, by_period: Floats, on_index: Floats) -> float:
     """The squared t of the instrument in (33), clustered as the estimate is."""
-    _, price, instrument = by_firm.sum(axis=0)
-    variance = 0.0
+    total = by_firm.sum(axis=0)
+    relevance, variance = total @ on_index, 0.0
     for sums in (by_firm, by_period):
-        scores = sums[:, 1] - price / instrument * sums[:, 2]
-        if (clusters := np.count_nonzero(sums[:, 2])) > 1:
+        scores = sums @ on_index - relevance / total[3] * sums[:, 3]
+        if (clusters := np.count_nonzero(sums[:, 3])) > 1:
             variance += scores @ scores * clusters / (clusters - 1)
     return float(relevance**2 / variance) if variance else np.inf

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...schemas.estimates import Estimate
-from ...schemas.jobs.nested_ces import TERMS
-from ...schemas.statuses import OK, TOO_FEW_CLUSTERS, WEAK_INSTRUMENT, gravest
+from ...schemas.statuses import IMPRECISE, OK, TOO_FEW_CLUSTERS, WEAK_INSTRUMENT, gravest
 from ..shared.grouping import Floats
 from ..stats.intervals import with_t_interval
 
@@ -16,7 +15,7 @@ from ..stats.intervals import with_t_interval
 SIGMA_BOUNDS = (1.01, 100.0)
 MAX_DELTA = 10.0
 
-USABLE = (WEAK_INSTRUMENT, TOO_FEW_CLUSTERS, OK)
+USABLE = (WEAK_INSTRUMENT, IMPRECISE, TOO_FEW_CLUSTERS, OK)
 """Elasticities with these statuses go on to later steps, and their status goes with them."""
 
 _FEWEST_EFFECTIVE_CLUSTERS = 2  # one cluster says nothing of the variance between clusters
@@ -28,10 +27,6 @@ class GroupEstimates(NamedTuple):
     sigma_product: Estimate
     sigma_firm: Estimate
     delta: Estimate
-
-    @classmethod
-    def of(cls, group: str, *fits: "Elasticity") -> "GroupEstimates":
-        return cls(*(fit.as_row(group, term) for term, fit in zip(TERMS, fits, strict=True)))
 
     @property
     def status(self) -> str:
@@ -48,7 +43,7 @@ class Elasticity:
     influence: Floats = field(default_factory=lambda: np.full(1, np.nan))
     """How far the value falls when each firm is left out; NaN if there is no standard error."""
     other_variance: float = 0.0
-    """Variance from shocks that all firms share."""
+    """From shocks that all firms share, and from what is left of sampling noise."""
     dof: float = np.inf
     n_obs: int | None = None
     n_identifying: int | None = None
@@ -62,9 +57,9 @@ class Elasticity:
     def is_supplied(self) -> bool:
         return "supplied" in self.diagnostics
 
-    def as_row(self, group: str, term: str) -> Estimate:
+    def as_row(self, group: str, term: str, model: str = "elasticities") -> Estimate:
         row = Estimate(
-            model="elasticities",
+            model=model,
             sample=group,
             term=term,
             estimate=self.value,
@@ -77,6 +72,15 @@ class Elasticity:
         row = with_t_interval(row, error, self.dof)
         # An exact fit has no t statistic.
         return row if error else replace(row, p_value=np.nan)
+
+
+def screened(sigma: Estimate, widest: float | None) -> Estimate:
+    """`imprecise` for `ok`, where a small firm's markup is not known to a factor of `widest`."""
+    low, high = sigma.ci_low, sigma.ci_high
+    if sigma.status != OK or widest is None or low is None or high is None or np.isnan(low):
+        return sigma
+    bounded = low > 1 and low / (low - 1) <= widest * high / (high - 1)
+    return sigma if bounded else replace(sigma, status=IMPRECISE)
 
 
 def effective_clusters(leverage: Floats) -> float:

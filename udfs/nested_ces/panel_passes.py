@@ -1,4 +1,4 @@
-"""The kernels of the job's five passes over the data, in the order in which they run.
+"""The kernels of the job's passes over the data, in the order in which they run.
 
 Time differences need all periods of a firm, and shares need all firms of a market. So the sales are
 kept twice, in blocks of whole firms and in blocks of whole markets, and the passes alternate.
@@ -13,49 +13,47 @@ import pyarrow as pa
 
 from ...schemas.estimates import POOLED
 from ...schemas.statuses import OK
-from ..shared.blocks import Block, Keyed, Tables, check_group_size
-from ..shared.grouping import Runs, encode, hashes, is_given, mixed, order_by
+from ..shared.blocks import Block, Keyed, Pairs, Tables, check_group_size
+from ..shared.grouping import Flags, Runs, encode, hashes, is_given, mixed, order_by
 from ..shared.sample_flow import PASSED, RECORDS, count_firms, furthest, reaching
 from ..stats.panels import Lag
 from ..stats.regression import complete_rows
-from . import size_decomposition, summary_tables
-from .across_firms import FIRM_SUMS, firm_sums, fit_across_firms, market_references
+from . import price_response, size_decomposition, summary_tables
+from .across_firms import changes_in, firm_sums, market_references
 from .counterfactual_prices import counterfactual_rows
-from .elasticity import Elasticity, GroupEstimates
-from .sales_panel import (
-    CHANGES,
-    FirmPanel,
-    ProductSales,
-    group_of,
-    sum_to_brands,
-    sum_to_firms,
-    sum_to_products,
-)
+from .elasticity import screened
+from .nestings import nest_changes
+from .product_moments import Differencing, product_sums
+from .products import ProductSales, sum_to_products
+from .sales_panel import FirmPanel, group_of, sum_to_firms
+from .sampling_noise import Sampling, measure_noise
 from .structural_residuals import Model, market_rows
-from .within_firms import Differencing, ProductMoments, fit_within_firms, product_sums
-
-Supplied = Sequence[float | None]
-"""A group's value for sigma_product, sigma_firm and delta, or None where it is estimated."""
+from .two_steps import Choices, Supplied, estimate_group
 
 
 def difference_firms(
-    records: pa.Table, groups: Sequence[str], rules: int, how: Differencing
+    records: pa.Table,
+    groups: Sequence[str],
+    rules: int,
+    how: Differencing,
+    sampling: Sampling | None = None,
+    frequency: str = "month",
 ) -> Block:
     """From whole firms' records, whose column `PASSED` counts the `rules` that they meet."""
     passed = records[PASSED].to_numpy()
     usable = passed == rules
     products, summed = sum_to_products(records if usable.all() else records.filter(usable), groups)
     before = Lag(Runs(products.firm, products.name).of_row, products.time, how.lag)
-    panel, firm_row = sum_to_firms(products, before, how.lag)
+    noise = measure_noise(products, before, sampling)
+    panel, firm_row = sum_to_firms(products, before, how.lag, noise)
 
     firms = panel.rows
     for_markets = {
         "rules_passed": _rules_passed(records, panel.ids, rules),
         "firms": pa.table({**firms, "firm_id": panel.ids.take(firms["firm"].to_numpy())}),
         "products": summary_tables.product_sizes(firms, firm_row, products.value),
+        **dict(nest_changes(products, how.lag)),
     }
-    if products.brand is not None:
-        for_markets["brands"] = pa.table({**sum_to_brands(products, products.brand, how.lag)})
     parts = {
         "firms": panel,
         "sales": ProductSales(
@@ -65,7 +63,8 @@ def difference_firms(
             products.value,
             products.quantity,
         ),
-        "moments": product_sums(products, before, firm_row, how),
+        "moments": product_sums(products, before, firm_row, how, noise),
+        "readings": None,
         "for_markets": for_markets,
     }
     # After the rules, `sample_flow` has two more steps: summing, and netting returns.
@@ -75,7 +74,12 @@ def difference_firms(
         "rows": np.r_[reaching(passed, rules, counts), len(summed), len(products.value)],
         "value": np.r_[value, summed.sum(), products.value.sum()],
         "firms_by_group": np.bincount(panel.group, minlength=len(groups)),
+        "rows_by_group": np.bincount(panel.group[products.firm], minlength=len(groups)),
     }
+    if products.halves is not None and sampling is not None and len(products.value):
+        fewest = price_response.FEWEST_LINES[frequency]
+        readings = price_response.read_firms(products, products.halves, sampling.balance, fewest)
+        parts["readings"], sums["readings"] = readings.rows, readings.flow
     return Block(parts, sums.items())
 
 
@@ -123,38 +127,38 @@ def total_markets(tables: Tables, groups: Sequence[str], rules: int, reference_f
 
     # Lists add by joining, so the driver gets every block's markets.
     sums += [("markets", [totals]), *summary_tables.observed_sums(firms, markets, tables)]
-    return Block({"firms": firms.drop(columns=CHANGES)}, sums)
+    return Block({"firms": firms.drop(columns=changes_in(firms))}, sums)
 
 
-def key_by_group(panel: FirmPanel, moments: pd.DataFrame, markets: pd.DataFrame) -> Iterator[Keyed]:
-    """One row a firm, with the sums of both steps of the estimator."""
+def key_by_group(
+    panel: FirmPanel, moments: pd.DataFrame, readings: pd.DataFrame | None, markets: pd.DataFrame
+) -> Iterator[Keyed]:
+    """One row a firm, with the sums of both steps of the estimator, and any readings."""
     sums = pa.table({"group": panel.group, **moments, **firm_sums(panel, markets)})
-    yield Keyed(sums, mixed(panel.group))
+    yield Keyed(sums, mixed(panel.group), "sums")
+    if readings is not None:
+        yield Keyed(pa.table({**readings}), mixed(readings["group"].to_numpy()), "readings")
 
 
 def estimate_groups(
-    sums: pa.Table, markets: pd.DataFrame, supplied: Mapping[str, Supplied]
-) -> Iterator[tuple[str, GroupEstimates]]:
-    """From all firms of some groups. `supplied` has every group, in order."""
+    tables: Tables,
+    markets: pd.DataFrame,
+    supplied: Mapping[str, Supplied],
+    choices: Choices,
+    has_halves: Flags,
+) -> Pairs:
+    """From all firms of some groups, by model and group. `supplied` has every group, in order."""
     names = list(supplied)
-    shared = markets[markets["has_reference"] & (markets["firm_rows"] > 0)][FIRM_SUMS]
+    shared = markets[markets["has_reference"] & (markets["firm_rows"] > 0)]
     periods = dict(list(shared.groupby(group_of(shared.index.to_numpy()))))
-    for group, firms in sums.to_pandas().groupby("group"):
-        name = names[group]
-        yield name, estimate_group(name, firms, periods.get(group, shared[:0]), supplied[name])
-
-
-def estimate_group(
-    group: str, firms: pd.DataFrame, periods: pd.DataFrame, supplied: Supplied
-) -> GroupEstimates:
-    """The two steps. `firms` has the sums of both, and `periods` any that share a shock."""
-    sigma_product, sigma_firm, delta = supplied
-    within, cost = fit_within_firms(ProductMoments.of(firms), sigma_product, delta)
-    if sigma_firm is None:
-        across = fit_across_firms(firms, periods, within)
-    else:
-        across = Elasticity.supplied(sigma_firm)
-    return GroupEstimates.of(group, within, across, cost)
+    for group, firms in tables["sums"].to_pandas().groupby("group"):
+        name, own = names[group], periods.get(group, shared[:0])
+        found = estimate_group(name, firms, own, supplied[name], choices, has_halves[group])
+        yield ("elasticities", name), found
+    if "readings" in tables:
+        for group, rows in tables["readings"].to_pandas().groupby("group"):
+            row = price_response.fit_price_response(names[group], rows)
+            yield (price_response.MODEL, names[group]), screened(row, choices.widest_interval)
 
 
 def solve_markets(firms: pd.DataFrame, model: Model) -> Block:
@@ -168,7 +172,8 @@ def solve_markets(firms: pd.DataFrame, model: Model) -> Block:
         "counterfactuals": pa.concat_tables(counterfactual_rows(firms, markets, model.groups)),
         "markups": summary_tables.markup_series(firms),
     }
-    return Block(parts, [("markets", [aggregates]), *summary_tables.residual_sums(firms)])
+    described = *summary_tables.residual_sums(firms), *summary_tables.rank_sums(firms)
+    return Block(parts, [("markets", [aggregates]), *described])
 
 
 def compare_firms(panel: FirmPanel, model: Model, lag: int) -> Block:

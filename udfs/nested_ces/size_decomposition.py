@@ -18,7 +18,7 @@ import pandas as pd
 from ...schemas.estimates import POOLED
 from ...schemas.statuses import NO_OK_GROUPS, NOT_IDENTIFIED, OK, TOO_FEW_ROWS
 from ..shared.grouping import Codes, Floats, Runs
-from ..stats.panels import Lag, group_sums
+from ..stats.panels import Lag, demean, group_sums
 from .elasticity import USABLE
 from .sales_panel import NO_VARIATION, group_of, time_of
 
@@ -49,6 +49,12 @@ def market_means(firms: pd.DataFrame, large_share: float) -> pd.DataFrame:
         names = [f"{sample}_{name}" for name in _LEVELS]
         parts.append(pd.DataFrame(means.T, market[peers.starts], names))
     return pd.concat(parts, axis=1)
+
+
+def relative_sizes(firms: pd.DataFrame, markets: Runs) -> pd.DataFrame:
+    """Log sales and their sources (18 to 22), less the means of the firm's market."""
+    names = ["sales", *_SOURCES]
+    return pd.DataFrame(demean(_levels(firms)[0][: len(names)], markets.of_row).T, columns=names)
 
 
 def cross_products(firms: pd.DataFrame, large_share: float, lag: int, groups: int) -> Totals:

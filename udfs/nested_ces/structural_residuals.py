@@ -17,7 +17,8 @@ from ...schemas.statuses import MONOPOLIST, STATUSES
 from ...schemas.table import Column, Table
 from ..shared.grouping import Codes, Runs
 from .elasticity import USABLE, GroupEstimates
-from .sales_panel import FirmPanel, ProductSales, group_of, time_of
+from .products import ProductSales
+from .sales_panel import FirmPanel, group_of, time_of
 
 _STATUS = pd.CategoricalDtype(list(STATUSES))  # a byte a row, where text would be an object
 _PRODUCTS_AT_ONCE = 65_536  # so that a block's products are never all in memory as a wide table

@@ -1,4 +1,4 @@
-"""The paper's Tables I to IX and XI, which make up the table `summary`.
+"""The paper's Tables I to IX and XI and its Figure I, which make up the table `summary`.
 
 `observed_sums`, `residual_sums` and `markup_series` run on blocks of whole markets. The key of each
 sum begins with its table's number. `summary_rows` turns their totals into cells.
@@ -15,10 +15,12 @@ import pyarrow as pa
 from ...schemas.jobs.nested_ces import TERMS
 from ...schemas.statuses import OK
 from ..shared.blocks import Pairs, Tables
-from ..shared.grouping import Codes, Floats, Groups, Runs, order_by
+from ..shared.grouping import Codes, Floats, Runs, order_by
 from ..stats.panels import demean
 from .elasticity import GroupEstimates
-from .sales_panel import CHANGES, NO_VARIATION
+from .nestings import NESTINGS, nest_sums
+from .sales_panel import NO_VARIATION
+from .size_decomposition import relative_sizes
 
 Cells = Iterator[tuple[str, str, str, float]]
 """Table, item, statistic and value."""
@@ -36,11 +38,12 @@ _TITLES = {
     "VIII": "Markups and cannibalisation rates across firms",
     "IX": "The largest firms' markup less one, relative to the group's mean",
     "XI": "Within-nest R²",
+    "Figure I": "Log sales relative to the mean firm, and their sources, by rank",
 }
 _QUANTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9}
 _SCOPES = {"1": 1, "2-5": 5, "6-10": 10, "11-20": 20, "21-50": 50, "51-100": 100, "101+": np.inf}
 """The rows of Table IV, with the most products that a firm in each has."""
-_FEWEST_NESTS = 10  # a choice: with three coefficients, fewer rows give a high R² by chance
+_RANKS = 50  # of Figure I
 
 
 def summary_rows(
@@ -55,7 +58,7 @@ def summary_rows(
 
     cells = chain(
         _firm_count_cells(under("firm_count")),
-        _size_cells(under("I", "II", "III", "IV")),
+        _size_cells(under("I", "II", "III", "IV", "Figure I")),
         _elasticity_cells(estimates),
         _correlation_cells(under("VI", "VII")),
         _markup_cells(percentiles),
@@ -69,7 +72,7 @@ def summary_rows(
 
 
 def observed_sums(firms: pd.DataFrame, markets: Runs, tables: Tables) -> Pairs:
-    """Tables I to IV and XI, which need no elasticity. `tables` has products, and any brands."""
+    """Tables I to IV and XI, which need no elasticity. `tables` has products, and any nests."""
     sales = markets.sum(firms["revenue"].to_numpy())
     for count, weight in pd.Series(sales).groupby(markets.sizes).sum().items():
         yield ("firm_count", count), weight
@@ -77,9 +80,9 @@ def observed_sums(firms: pd.DataFrame, markets: Runs, tables: Tables) -> Pairs:
     market = keys.get_indexer(tables["products"]["market"].to_numpy())
     for table, cells in _size_tables(_ranked(firms, markets), market, tables["products"]):
         yield from _weighted_by_sales(table, cells, sales)
-    yield ("XI", "firm"), _nest_sums(firms)
-    if "brands" in tables:
-        yield ("XI", "brand"), _nest_sums(tables["brands"].to_pandas())
+    yield ("XI", "firm"), nest_sums(firms)
+    for name in NESTINGS.keys() & tables.keys():
+        yield ("XI", name), nest_sums(tables[name].to_pandas())
 
 
 # Tables I to IV: statistics of each market, averaged with its sales as weight (section III).
@@ -261,6 +264,15 @@ def residual_sums(firms: pd.DataFrame) -> Pairs:
         yield ("VI", a, b), (firms["n_products"] * covariance).sum()
 
 
+def rank_sums(firms: pd.DataFrame) -> Pairs:
+    """Figure I, from the recovered firms of whole markets."""
+    firms = firms[firms["residual_status"] == OK]
+    markets = Runs(firms["market"].to_numpy())
+    rank = _ranked(firms, markets)["rank"].to_numpy()
+    cells = relative_sizes(firms, markets).set_index([markets.of_row, rank])[rank <= _RANKS]
+    return _weighted_by_sales("Figure I", cells, markets.sum(firms["revenue"].to_numpy()))
+
+
 def _correlation_cells(totals: Mapping[Any, float]) -> Cells:
     for (table, a, b), total in totals.items():
         spreads = totals[table, a, a], totals[table, b, b]
@@ -293,37 +305,10 @@ def _markup_cells(percentiles: Mapping[tuple[str, str], Sequence[float]]) -> Cel
             yield table, f"p{level}", statistic, value
 
 
-# Table XI: the fit of (35), with firms as nests and, where they are given, brands (section VII.A).
-
-
-def _nest_sums(nests: pd.DataFrame) -> Floats:
-    """The markets that have an R² of (35), their sales, and that times the R² and its square."""
-    markets = Groups(pd.factorize(nests["market"])[0])
-    # The constant absorbs the reference firm, so single differences give the same R².
-    changes = nests[CHANGES].to_numpy().T
-    continues = np.isfinite(changes[0])
-    count = markets.sum(continues)
-
-    def mean(values: Floats) -> Floats:
-        return markets.sum(np.where(continues, values, 0.0)) / np.maximum(count, 1)
-
-    def over(numerator: Floats, variance: Floats) -> Floats:
-        return np.divide(
-            numerator, variance, out=np.zeros(len(count)), where=variance > NO_VARIATION
-        )
-
-    centred = [change - mean(change)[markets.of_row] for change in changes]
-    ss, sp, sd, pp, pd_, dd = (mean(a * b) for a, b in combinations_with_replacement(centred, 2))
-    # Log sales on price, then on the part of dispersion that price leaves. Where a regressor
-    # does not vary, it explains nothing.
-    explained = over(sp**2, pp) + over((sd - over(sp * pd_, pp)) ** 2, dd - over(pd_**2, pp))
-    used = (count >= _FEWEST_NESTS) & (ss > NO_VARIATION)
-    r2, weight = over(explained, ss)[used], markets.sum(nests["revenue"].to_numpy())[used]
-    return np.array([used.sum(), *(weight @ r2**power for power in range(3))])
-
-
 def _nest_cells(sums: Mapping[Any, Any]) -> Cells:
-    for (table, nest), (count, weight, first, second) in sorted(sums.items(), reverse=True):
+    table = "XI"
+    for nest in NESTINGS:
+        count, weight, first, second = sums.get((table, nest), np.zeros(4))
         if count:
             yield table, nest, "mean", first / weight
             yield table, nest, "sd", np.sqrt(max(second / weight - (first / weight) ** 2, 0))

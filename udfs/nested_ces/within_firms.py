@@ -6,23 +6,19 @@ With p and s the double differences of log price and log share, demand (26) and 
     p =  supply × s + shock,    supply = delta / (1 + delta).
 
 The two shocks' product, whose mean is zero by (28), is z'(1, -θ), where z = (p², s², ps) and
-θ = (supply × demand, supply - demand). So the objective (29) is (1, -θ)' M (1, -θ), for a 3 × 3
-matrix M that sums products of z over pairs of a product's rows. Plain GMM takes every pair. The
-jackknife takes only distant ones, whose errors are independent.
-
-`product_sums` gives each firm's part of M, and `fit_within_firms` minimises their total.
+θ = (supply × demand, supply - demand). So the objective (29) is (1, -θ)' M (1, -θ), for the matrix
+M of `product_moments`. Errors in prices add their variance to p², and so a constant to the moment,
+as in Feenstra (1994).
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
 from numpy.polynomial import polynomial
 
 from ...schemas.statuses import AT_BOUND, NOT_IDENTIFIED, TOO_FEW_ROWS
-from ..shared.grouping import Codes, Flags, Floats, Groups, Runs
-from ..stats.panels import Lag, group_sums
+from ..shared.grouping import Flags, Floats
 from .elasticity import (
     MAX_DELTA,
     SIGMA_BOUNDS,
@@ -30,128 +26,27 @@ from .elasticity import (
     effective_clusters,
     status_inside_bounds,
 )
-from .sales_panel import Products, largest
+from .product_moments import ZERO, ProductMoments, objective_by_firm
 
-PAIRS = list(combinations_with_replacement(range(3), 2))
-"""The distinct elements of a symmetric 3 × 3 matrix."""
-
-_OBJECTIVE = [f"objective_{i}{j}" for i, j in PAIRS]
-_SIGNAL = [f"signal_{i}" for i in range(3)]
-_NOISE = [f"noise_{i}{j}" for i, j in PAIRS]
-PRODUCT_SUMS = [*_OBJECTIVE, *_SIGNAL, *_NOISE, "products", "product_rows", "paired_rows"]
+FEWEST_PRODUCTS = 3  # one moment each: two would fit the two parameters exactly
 
 _WEAK_BELOW_T = 2.0  # a screen of our choosing, and not a test of known size
-_FEWEST_PRODUCTS = 3  # one moment each: two would fit the two parameters exactly
 _MIN_DEMAND, _MAX_DEMAND = (1 / (sigma - 1) for sigma in reversed(SIGMA_BOUNDS))
 _MAX_SUPPLY = MAX_DELTA / (1 + MAX_DELTA)
-_ROUNDING = 1e-10  # a difference of logs, or a ratio of determinants, that counts as zero
 
 
-@dataclass(frozen=True)
-class Differencing:
-    """The job's options of these names."""
-
-    lag: int
-    within_brand: bool
-    reference_product: str
-    leave_out: str
-
-
-def product_sums(
-    products: Products, before: Lag, firm_period: Codes, how: Differencing
-) -> pd.DataFrame:
-    """`PRODUCT_SUMS` by firm: its part of the objective and of the identification statistic."""
-    rows, price, share = _double_differences(products, before, firm_period, how)
-    firm, buyers = products.firm[rows], products.buyers[rows]
-    product = Runs(firm, products.name[rows])
-    z = np.stack([price * price, share * share, price * share])
-    near, near_rows = _near_sums(
-        z, product.of_row, products.time[rows], 0 if how.leave_out == "row" else how.lag
-    )
-
-    # W in (29) is rows × mean buyers, and the squared moment is a sum over pairs divided by rows².
-    known = product.sum(np.isfinite(buyers))
-    mean_buyers = np.where(known > 0, product.sum(np.nan_to_num(buyers)) / np.maximum(known, 1), 1)
-    weight, totals = mean_buyers / product.sizes, [product.sum(x) for x in z]
-    every = {(i, j): weight * totals[i] * totals[j] for i, j in PAIRS}
-    # Distant pairs are all pairs less the near ones, so none of them is ever formed.
-    has_distant = product.sizes**2 > product.sum(near_rows)
-    distant = {
-        (i, j): (every[i, j] - weight * product.sum(z[i] * near[j])) * has_distant for i, j in PAIRS
-    }
-    plain = how.leave_out == "none"
-    objective, used = every if plain else distant, has_distant | plain
-    # Identification is judged on distant pairs even under plain GMM, whose curvature is positive
-    # from noise alone.
-    signal = [distant[1, 1], distant[1, 2], distant[2, 2]]
-    noise = [signal[i] * signal[j] for i, j in PAIRS]
-    columns = [*objective.values(), *signal, *noise, used, product.sizes, product.sizes * used]
-    sums = group_sums(np.array(columns), firm[product.starts], len(products.firm_ids))
-    return pd.DataFrame(sums.T, columns=PRODUCT_SUMS)
-
-
-def _double_differences(
-    products: Products, before: Lag, firm_period: Codes, how: Differencing
-) -> tuple[Codes, Floats, Floats]:
-    """Rows, and their changes in log price and log share less those of the reference product.
-
-    That is the firm's largest continuing product. The firm's sales cancel, so the change in a
-    product's log share is that in its log sales.
-    """
-    rows = np.flatnonzero(before.found)
-    earlier = before.row[rows]
-    value, old = products.value[rows], products.value[earlier]
-    share = np.log(value / old)
-    price = share - np.log(products.quantity[rows] / products.quantity[earlier])
-    size = np.log(value + old) if how.reference_product == "sales" else np.log(value) + np.log(old)
-    brand = [products.brand[rows]] if how.within_brand and products.brand is not None else []
-    nests = Groups(firm_period[rows], *brand)
-    reference = largest(nests, size)[nests.of_row]
-    others = np.flatnonzero(reference != np.arange(len(rows)))
-    price, share = (x[others] - x[reference[others]] for x in (price, share))
-    # Zero for prices that moved together, so that rounding errors cannot identify anything.
-    price, share = (np.where(np.abs(x) > _ROUNDING, x, 0.0) for x in (price, share))
-    return rows[others], price, share
-
-
-def _near_sums(z: Floats, product: Codes, time: Codes, reach: int) -> tuple[Floats, Floats]:
-    """For each row, the sum of z over its product's rows within `reach` periods; their number."""
-    near, count = z.copy(), np.ones(len(time))
-    for step in range(1, reach + 1):
-        is_near = (product[step:] == product[:-step]) & (time[step:] - time[:-step] <= reach)
-        if not is_near.any():
-            break
-        for total, part in ((near, z), (count, np.ones(len(time)))):
-            total[..., step:] += part[..., :-step] * is_near
-            total[..., :-step] += part[..., step:] * is_near
-    return near, count
-
-
-@dataclass(frozen=True)
-class ProductMoments:
-    """One group's `PRODUCT_SUMS`, as matrices."""
-
-    by_firm: Floats
-    """Each firm's part of M."""
-    signal: Floats
-    """The jackknife's curvature in θ: elements (1, 1), (1, 2) and (2, 2) of its M."""
-    noise: Floats
-    """The sum over products of the outer product of their parts of `signal`."""
-    products: int
-    n_obs: int
-    n_identifying: int
-
-    @classmethod
-    def of(cls, firms: pd.DataFrame) -> "ProductMoments":
-        symmetric = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]  # each element's place in PAIRS
-        return cls(
-            by_firm=firms[_OBJECTIVE].to_numpy(float).take(symmetric, axis=1),
-            signal=firms[_SIGNAL].to_numpy(float).sum(axis=0),
-            noise=firms[_NOISE].to_numpy(float).take(symmetric, axis=1).sum(axis=0),
-            products=int(firms["products"].sum()),
-            n_obs=int(firms["product_rows"].sum()),
-            n_identifying=int(firms["paired_rows"].sum()),
-        )
+def price_error_t(firms: pd.DataFrame) -> float:
+    """The moments' constant over its standard error, leaving out one firm at a time; or NaN."""
+    by_firm = objective_by_firm(firms)
+    total = by_firm.sum(axis=0)
+    others = (total - by_firm)[:, 1:]
+    if not _is_convex(total[1:, 1:]):
+        return np.nan
+    if (np.abs(np.linalg.det(others[:, :, 1:])) <= ZERO * np.linalg.det(total[1:, 1:])).any():
+        return np.nan
+    constant = np.linalg.solve(total[1:, 1:], total[1:, 0])[-1]
+    moves = np.linalg.solve(others[:, :, 1:], others[:, :, :1])[:, -1, 0] - constant
+    return float(constant / max(np.linalg.norm(moves), ZERO))
 
 
 @dataclass(frozen=True)
@@ -188,7 +83,7 @@ def _fit(
     failed = Elasticity(
         status=TOO_FEW_ROWS, n_obs=moments.n_obs, n_identifying=moments.n_identifying
     )
-    if moments.products < _FEWEST_PRODUCTS:
+    if moments.products < FEWEST_PRODUCTS:
         return failed, failed
 
     total = moments.by_firm.sum(axis=0)
@@ -228,7 +123,7 @@ def _is_convex(curvature: Floats) -> bool:
     diagonal = np.diag(curvature)
     if not (diagonal > 0).all():
         return False
-    return bool(np.linalg.det(curvature) > _ROUNDING * diagonal.prod())
+    return bool(np.linalg.det(curvature) > ZERO * diagonal.prod())
 
 
 def _minimise(total: Floats, supply: float | None, demand: float | None) -> _Slopes:
@@ -283,7 +178,7 @@ def _leave_each_firm_out(by_firm: Floats, slopes: _Slopes, free: Flags) -> tuple
     total = curvatures.sum(axis=0)
     others = total - curvatures
     influence = np.zeros((len(by_firm), 2))
-    if (np.abs(np.linalg.det(others)) <= _ROUNDING * np.linalg.det(total)).any():
+    if (np.abs(np.linalg.det(others)) <= ZERO * np.linalg.det(total)).any():
         return influence + np.nan, np.nan
     # One Gauss-Newton step from the estimate, in place of a new fit for each firm.
     influence[:, free] = np.linalg.solve(others, scores[:, :, None])[:, :, 0]

@@ -14,7 +14,9 @@ from conf.examples.complete_journey import purchase_lines
 
 def shuffled(lines: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
     """Each line at the price of another line of its product, so that prices explain nothing."""
-    lines = lines[(lines["value"] > 0) & (lines["quantity"] > 0)].sort_values("product", kind="stable")
+    lines = lines[(lines["value"] > 0) & (lines["quantity"] > 0)].sort_values(
+        "product", kind="stable"
+    )
     product = pd.factorize(lines["product"])[0]
     other = np.lexsort([np.random.default_rng(seed).random(len(lines)), product])
     price = (lines["value"] / lines["quantity"]).to_numpy()[other]
@@ -40,7 +42,9 @@ def main() -> None:
     spark = markuplake.spark_session(engine="auto")
     found = {
         "weekly": sigma_firm(spark, lines, frequency="week"),
-        "weekly, controls": sigma_firm(spark, lines, frequency="week", controls=["display", "mailer"]),
+        "weekly, controls": sigma_firm(
+            spark, lines, frequency="week", controls=["display", "mailer"]
+        ),
         "weekly, shuffled": sigma_firm(spark, shuffled(lines), frequency="week"),
         "monthly": sigma_firm(spark, lines),
         "monthly, paper": sigma_firm(spark, lines, preset="paper"),
@@ -48,7 +52,11 @@ def main() -> None:
     rows = pd.concat(found, names=["run"])
     print(rows.groupby(["model", "run"])["status"].value_counts().unstack(fill_value=0).to_string())
     ok = rows[rows["status"] == "ok"]
-    measures = {"ok": ("sales", "size"), "sales": ("sales", "sum"), "median": ("estimate", "median")}
+    measures = {
+        "ok": ("sales", "size"),
+        "sales": ("sales", "sum"),
+        "median": ("estimate", "median"),
+    }
     print(ok.groupby(["model", "run"]).agg(**measures).round(3))
     both = ok["estimate"].xs("price_response", level="model").unstack("run")
     both = both[["weekly", "weekly, controls"]].dropna()

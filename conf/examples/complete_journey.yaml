@@ -8,4 +8,5 @@ jobs:
     frequency: week
     # The panel has too few buyers for the paper's estimator, and its prices move by promotion.
     markups_from: price_response
-    controls: [display, mailer]
+    # Displays and mailers come with price cuts. As controls they remove a bias, and cost precision.
+    # controls: [display, mailer]

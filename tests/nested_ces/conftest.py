@@ -33,8 +33,10 @@ def collected(result):
     return SimpleNamespace(**{name: frame.toPandas() for name, frame in vars(result).items()})
 
 
-def of(table, group):
-    return table[table["sample" if "sample" in table else "product_group"] == group]
+def of(table, group, model="elasticities"):
+    if "model" in table:
+        return table[(table["sample"] == group) & (table["model"] == model)]
+    return table[table["product_group"] == group]
 
 
 def _dirty(clean):

@@ -1,6 +1,6 @@
 """The moments that the job computes, from their definitions, for one product group in pandas.
 
-With these the estimator runs without Spark, in the tests and in benchmarks/nested_ces.
+With these the estimator runs without Spark. They take sales for demand, with no sampling noise.
 """
 
 import numpy as np
@@ -8,8 +8,8 @@ import pandas as pd
 
 from markuplake.schemas.jobs.nested_ces import TERMS, NestedCesOptions
 from markuplake.udfs.nested_ces.across_firms import FIRM_SUMS
-from markuplake.udfs.nested_ces.panel_passes import estimate_group
-from markuplake.udfs.nested_ces.within_firms import PAIRS, PRODUCT_SUMS
+from markuplake.udfs.nested_ces.product_moments import PRODUCT_SUMS
+from markuplake.udfs.nested_ces.two_steps import Choices, estimate_group
 
 
 def timed(sales):
@@ -78,16 +78,17 @@ def product_sums(rows, options):
 
     jackknife = over_pairs(0 if options.leave_out == "row" else options.lag)
     objective = over_pairs(-1) if options.leave_out == "none" else jackknife
-    signal = jackknife[:, [1, 1, 2], [1, 2, 2]]
+    signal = jackknife[:, 1:, 1:][:, *np.triu_indices(3)]
     used = objective[:, 3, 3] > 0
-    i, j = np.array(PAIRS).T
-    sums = np.c_[objective[:, i, j], signal, signal[:, i] * signal[:, j], used, n, used * n]
+    i, j = np.triu_indices(6)
+    noise = signal[:, i] * signal[:, j]
+    sums = np.c_[objective[:, *np.triu_indices(4)], signal, noise, used, 0 * n, n, used * n]
     owner = rows["firm_id"].groupby(product).first().to_numpy()
     return pd.DataFrame(sums, columns=PRODUCT_SUMS).groupby(owner).sum()
 
 
 def firm_sums(rows, cluster):
-    crossed = [rows["theil"] * rows[name] for name in ("share", "price", "theil")]
+    crossed = [rows["theil"] * rows[name] for name in ("share", "price", "theil", "theil")]
     sums = np.c_[*crossed, np.ones(len(rows)), (rows["n"] > 1) | (rows["n_0"] > 1)]
     return pd.DataFrame(sums, columns=FIRM_SUMS).groupby(rows[cluster].to_numpy()).sum()
 
@@ -104,7 +105,8 @@ def moments(sales, options):
 def fit(group, firms, periods, options):
     """The job's estimator on these moments."""
     supplied = [options.supplied(term, group) for term in TERMS]
-    return pd.DataFrame(map(vars, estimate_group(group, firms, periods, supplied)))
+    choices = Choices(options.price_error, options.widest_interval)
+    return pd.DataFrame(map(vars, estimate_group(group, firms, periods, supplied, choices)[0]))
 
 
 def estimate(sales, preset="recommended", **given):

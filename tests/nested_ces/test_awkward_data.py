@@ -6,10 +6,10 @@ import pyarrow as pa
 import pytest
 
 from markuplake.jobs.nested_ces import nested_ces
-from markuplake.jobs.nested_ces.sales_records import read_periods
+from markuplake.jobs.nested_ces.periods import read_periods
 from markuplake.schemas.errors import ConfigError, EmptySampleError, InputError, LimitError
 from markuplake.udfs.nested_ces.panel_passes import difference_firms, total_markets
-from markuplake.udfs.nested_ces.within_firms import Differencing
+from markuplake.udfs.nested_ces.product_moments import Differencing
 from markuplake.udfs.shared import blocks
 from markuplake.udfs.shared.sample_flow import PASSED
 from tests.nested_ces.conftest import COLUMNS, of
@@ -26,7 +26,7 @@ def test_every_group_has_three_estimates_or_reasons(result, sales):
 
 def test_a_markup_is_finite_and_above_one_or_null_with_a_reason(result):
     rows = result.markups
-    usable = rows["status"].isin(["ok", "weak_instrument", "too_few_clusters"])
+    usable = rows["status"].isin(["ok", "imprecise", "weak_instrument", "too_few_clusters"])
     assert rows["markup"][usable].between(1, np.inf, inclusive="neither").all()
     assert rows["markup"][~usable].isna().all()
 
@@ -113,7 +113,7 @@ def test_periods_are_consecutive_across_years_and_can_be_merged():
     _, times = read_periods(["2004-12", "2005-01", "2005-3", "2005-04"], None)
     assert np.diff(sorted(times.values())).tolist() == [1, 2, 1]
     calendar, times = read_periods(["2004-12", "2005-01", "2005-03", "2005-04"], "quarter")
-    assert (calendar.per_year, np.diff(list(times.values())).tolist()) == (4, [1, 0, 1])
+    assert (calendar.frequency, np.diff(list(times.values())).tolist()) == ("quarter", [1, 0, 1])
 
 
 @pytest.mark.parametrize(
@@ -122,6 +122,9 @@ def test_periods_are_consecutive_across_years_and_can_be_merged():
         (["2004Q1", "2004-02"], None, "mixes"),
         (["2004Q5"], None, "'2004Q5', which cannot be read"),
         (["2004-13"], None, "cannot be read"),
+        (["2017-W53"], None, "cannot be read"),
+        (["2017-02-30"], None, "cannot be read"),
+        (["2004-01"], "week", "in the column date"),
         (["2004"], "month", "cannot be split"),
     ],
 )

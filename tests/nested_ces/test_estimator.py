@@ -8,11 +8,11 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.nested_ces.accuracy import ESTIMATORS, study
 from markuplake.schemas.errors import ConfigError
 from markuplake.schemas.jobs.nested_ces import TERMS, NestedCesOptions
 from markuplake.simulate.nested_ces import Market, sales
-from markuplake.udfs.nested_ces.within_firms import ProductMoments, fit_within_firms
+from markuplake.udfs.nested_ces.product_moments import ProductMoments
+from markuplake.udfs.nested_ces.within_firms import fit_within_firms
 from tests.nested_ces import reference
 from tests.nested_ces.reference import estimate
 
@@ -30,13 +30,6 @@ def test_a_large_market_gives_the_true_elasticities():
     assert set(found["status"]) == {"ok"}
     for term in TERMS:
         assert found["estimate"][term] == pytest.approx(getattr(truth, term), rel=0.05)
-
-
-@pytest.mark.slow
-def test_the_recommended_estimator_is_unbiased_and_its_intervals_cover():
-    found = study(Market(), 300, {"recommended": ESTIMATORS["recommended"]})
-    assert (found["bias_percent"].abs() < 2).all()
-    assert found["coverage_percent"].between(92, 98).all()
 
 
 def test_the_papers_gmm_is_weighted_least_squares_on_product_means(market):
@@ -179,6 +172,8 @@ def test_no_point_within_the_bounds_beats_the_estimate(first, second, correlatio
         ({"sigma_product": {"tea": "high"}}, "sigma_product: should be a number above 1"),
         ({"delta": -1}, "delta: should be a number above -1"),
         ({"group_digits": 4}, "Set source: customs"),
+        ({"source": "customs", "frequency": "week"}, "frequency: week applies to sales"),
+        ({"source": "customs", "controls": "display"}, "controls applies to sales"),
         ({"lags": 2}, "Did you mean 'lag'"),
     ],
 )

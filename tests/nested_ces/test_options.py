@@ -6,11 +6,12 @@ import pyarrow as pa
 import pytest
 
 from markuplake.jobs.nested_ces import nested_ces
-from markuplake.jobs.nested_ces.job import difference_firms, estimate_elasticities, total_markets
+from markuplake.jobs.nested_ces.estimation import estimate_elasticities
+from markuplake.jobs.nested_ces.job import difference_firms, total_markets
 from markuplake.jobs.nested_ces.sales_records import clean_sample
 from markuplake.schemas.errors import InputError
 from markuplake.schemas.jobs.nested_ces import NestedCesOptions
-from markuplake.udfs.nested_ces.sales_panel import sum_to_products
+from markuplake.udfs.nested_ces.products import sum_to_products
 from markuplake.udfs.shared.sample_flow import PASSED
 from tests.nested_ces import reference
 from tests.nested_ces.conftest import collected, of, simulated
@@ -61,13 +62,13 @@ def test_customs_data_under_the_papers_preset_without_ansi_mode(spark, market):
 
 
 def test_a_longer_difference_within_brands_weighted_by_buyers(spark, context, market):
-    given = {"lag": 2, "within_brand": True}
+    given = {"lag": 2, "within_brand": True, "sampling_noise": "ignore"}
     sales = market.assign(buyers=np.ceil(market["quantity"] / 100))
     options = NestedCesOptions(**given)
     sample = clean_sample({"sales": spark.createDataFrame(sales)}, options, context)
     by_firm = difference_firms(sample, options, context)
     markets = pd.concat(total_markets(by_firm, sample, options.reference_firm).sums["markets"])
-    found = estimate_elasticities(by_firm, markets, sample.groups, options)["0806"]
+    found = estimate_elasticities(by_firm, markets, sample, options).elasticities["0806"]
     assert_same(pd.DataFrame(map(vars, found)), reference.estimate(sales, **given))
 
 

@@ -23,6 +23,7 @@ from ...schemas.statuses import (
 from ..shared.grouping import Codes, Flags, Floats, Groups, Runs, hashes
 from ..stats.intervals import critical_value, with_t_interval
 from ..stats.panels import Lag, demean, group_sums
+from ..stats.regression import WEAK_BELOW_F
 from .elasticity import effective_clusters
 from .products import Halves, Products, from_zero
 from .sales_panel import NO_VARIATION
@@ -232,4 +233,5 @@ def _anderson_rubin(row: Estimate, scores: Floats, adjacent: Flags, dof: float) 
     if bb <= 0 or totals[1] < 0:
         return replace(row, ci_low=None, ci_high=None, status=WEAK_INSTRUMENT)
     centre, margin = 1 - ab / bb, np.sqrt(max(ab**2 - aa * bb, 0)) / bb
-    return replace(row, ci_low=centre - margin, ci_high=centre + margin, status=OK)
+    status = OK if first_stage_f >= WEAK_BELOW_F else WEAK_INSTRUMENT
+    return replace(row, ci_low=centre - margin, ci_high=centre + margin, status=status)

@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 
-from markuplake.simulate.nested_ces import SPENDING, Market, dataset, equilibrium, primitives
+from markuplake.simulate.nested_ces import (
+    FLAWS,
+    SPENDING,
+    Market,
+    dataset,
+    equilibrium,
+    primitives,
+    sales,
+)
 
 MARKET = Market(firms=4, quarters=1)
 
@@ -40,3 +48,11 @@ def test_the_dataset_follows_its_seed_and_scale():
     assert first.groupby(["product_group", "period"])["value"].sum().to_numpy() == pytest.approx(
         SPENDING
     )
+
+
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_a_flaw_changes_the_amounts_of_the_same_products(flaw):
+    market = Market(firms=5, quarters=3)
+    clean, flawed = sales(market), sales(market, flaws={flaw: FLAWS[flaw].mild})
+    assert set(flawed["product"]) <= set(clean["product"])
+    assert flawed["quantity"].sum() != clean["quantity"].sum()

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 
+from markuplake.udfs.nested_ces.nestings import NESTINGS, nest_changes, nest_sums
+from markuplake.udfs.nested_ces.products import sum_to_products
 from tests.nested_ces import reference
+from tests.nested_ces.conftest import simulated
 
 MARKET = ["product_group", "period"]
 
@@ -103,3 +107,39 @@ def test_the_grid_is_the_decomposition_at_assumed_elasticities(result):
     assert point[parts.columns].tolist() == pytest.approx((size @ parts / (size @ size)).tolist())
     assert (grid["sigma_product"] > grid["sigma_firm"]).all()
     assert grid[["sigma_product", "sigma_firm"]].max().tolist() == [20, 12]
+
+
+@pytest.mark.parametrize("name", [*NESTINGS][1:])
+def test_the_other_nestings_match_statsmodels(name):
+    rows = reference.timed(simulated("goods", firms=30, quarters=2, turnover=0.1))
+    code = rows["product"].str[-3:].astype(int)
+    rows = rows.assign(module=(code % 2).astype(str), brand=(code % 3).astype(str), time=rows["t"])
+    products, _ = sum_to_products(pa.table(rows), ["goods"])
+    markets, weight, found, _ = nest_sums(dict(nest_changes(products, 1))[name].to_pandas())
+
+    def nests(lower, keys, terms):
+        grouped = lower.assign(log=np.log(lower["value"])).groupby([*keys, "t"], as_index=False)
+        upper = grouped.agg({"value": "sum", "log": "mean", **dict.fromkeys(terms, "mean")})
+        upper["sales"] = np.log(upper["value"])
+        return upper.assign(**{f"spread{len(terms)}": upper["sales"] - upper["log"]})
+
+    keys, terms = ["firm_id", *NESTINGS[name]], ["p", "spread1"]
+    levels = nests(rows, keys, ["p"])
+    if name == "module/firm/brand":
+        levels, keys, terms = nests(levels, keys[:2], terms), keys[:2], [*terms, "spread2"]
+    changes = reference.changes(levels, keys, ["sales", *terms], 1)
+    rivals = changes["module"] if name.startswith("module/") else changes["t"]
+    within = changes[["sales", *terms]] - changes.groupby(rivals)[["sales", *terms]].transform(
+        "mean"
+    )
+    assert markets == 1
+    assert found / weight == pytest.approx(sm.OLS(within["sales"], within[terms]).fit().rsquared)
+
+
+def test_figure_one_splits_the_size_of_the_firm_of_each_rank(result, cell):
+    firms = result.markups.query("residual_status == 'ok'")
+    firms = firms.assign(size=deviation(np.log(firms["revenue"]), firms, MARKET))
+    sales = cell["Figure I", "2", "sales"]
+    assert sales == over_markets(firms, lambda m: m["size"].nlargest(2).iloc[-1])
+    sources = ("appeal", "scope", "average_cost", "cost_dispersion", "markup")
+    assert sum(cell["Figure I", "2", name] for name in sources) == pytest.approx(sales)

@@ -187,13 +187,13 @@ def purchases(
     count, habits = sample.pop("buyers").to_numpy(int), random.dirichlet(np.full(ids, 3.0))
     if buyers < ids:
         row = np.repeat(np.arange(len(sample)), count)
-        who, units = random.choice(ids, len(row), p=habits), np.ones(len(row))
+        who, units = random.choice(ids, len(row), p=habits), np.ones(len(row), int)
     else:
         each = random.multinomial(count, habits)
         row, who = np.nonzero(each)
-        units = each[row, who] * 1.0
+        units = each[row, who]
     price = (sample["value"] / sample["quantity"]).to_numpy()[row]
-    lines = {by: _labels(by[0].upper(), who), "quantity": units, "value": units * price}
+    lines = {by: _labels(by[0].upper(), who), "quantity": units * 1.0, "value": units * price}
     return sample.iloc[row].assign(**lines).reset_index(drop=True)
 
 

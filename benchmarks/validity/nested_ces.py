@@ -96,8 +96,8 @@ CELLS = [
         for name in ("mixed_unit_values", "promotions", "displays")
         for severity in SEVERITIES
     ),
-    *(weekly("promotions", "whole range", lines, whole_range=True) for lines in (8, 100)),
-    *(weekly("promotions", "single products", lines) for lines in (8, 100)),
-    weekly("displays", "not controlled for", 100, whole_range=True, displayed=0.6),
-    weekly("displays", "as controls", 100, ["display"], whole_range=True, displayed=0.6),
+    *(weekly("promotions", "whole range", lines, whole_range=True) for lines in (8, 40)),
+    *(weekly("promotions", "single products", lines) for lines in (8, 40)),
+    weekly("displays", "not controlled for", 40, whole_range=True, displayed=0.6),
+    weekly("displays", "as controls", 40, ["display"], whole_range=True, displayed=0.6),
 ]

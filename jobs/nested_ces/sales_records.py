@@ -93,7 +93,8 @@ def clean_sample(
     others = ["buyer_id"] * options.weight_by_buyers if options.source == "customs" else ["buyers"]
     records = sample.records.select(
         passed(list(rules.values())).alias(PASSED),
-        *("product_group", "firm_id", "product", "time", "value", "quantity", *labels),
+        *("product_group", "firm_id", "product", "time", "value", "quantity"),
+        *labels,
         *(name for name in given if name in (*others, HALF) or name.startswith(CONTROL)),
     )
     sample = replace(sample, records=records, rules=list(rules))

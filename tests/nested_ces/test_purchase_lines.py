@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 from pyspark.sql import functions as F
@@ -17,7 +18,9 @@ from markuplake.schemas.errors import InputError
 from markuplake.schemas.estimates import Estimate
 from markuplake.schemas.jobs.nested_ces import NestedCesOptions
 from markuplake.simulate.nested_ces import Market, purchases, weekly_promotions
-from markuplake.udfs.nested_ces.price_response import fit_price_response
+from markuplake.udfs.nested_ces.price_response import fit_price_response, read_firms
+from markuplake.udfs.nested_ces.products import HALF, sum_to_products
+from markuplake.udfs.shared.sample_flow import RECORDS
 from tests.lakes import assert_same_rows
 from tests.nested_ces.conftest import collected, of
 
@@ -152,7 +155,7 @@ def readings(persistence=0.0):
     for week in range(1, 40):
         price[week] += persistence * price[week - 1]
     time, firm = np.indices(price.shape).reshape(2, -1)
-    rows = pd.DataFrame({"firm": firm, "time": time, "lines": 1e9 * (1 + firm)})
+    rows = pd.DataFrame({"firm": firm, "time": time, "lines": 9 + firm, "are_purchases": False})
     for half in (0, 1):
         rows[f"fixed0_{half}"] = price.ravel() + random.normal(0, 0.1, len(rows))
         rows[f"current0_{half}"], rows[f"seen_{half}"] = rows[f"fixed0_{half}"], 1.0
@@ -184,6 +187,17 @@ def test_the_interval_ends_where_statsmodels_anderson_rubin_test_rejects():
     ends = [t(sigma) for sigma in (found.ci_low, found.estimate, found.ci_high)]
     assert ends == pytest.approx([-critical, 0, critical], abs=1e-5)
     assert found.status == "ok"
+
+
+def test_shops_rows_are_not_taken_for_single_purchases():
+    market = replace(SHELF, firms=60)
+    demand = weekly_promotions(market, whole_range=True).assign(
+        time=lambda r: r.groupby("date").ngroup()
+    )
+    shops = pd.concat(demand.assign(**{HALF: shop % 2, RECORDS: 1}) for shop in range(4))
+    products, _ = sum_to_products(pa.table(shops), [market.name])
+    found = fit_price_response("", read_firms(products, products.halves, np.array([0.5]), 4).rows)
+    assert found.ci_low < market.sigma_firm < found.ci_high < found.ci_low + 0.2
 
 
 def test_prices_that_drift_or_contradict_the_paper_are_not_promotions():

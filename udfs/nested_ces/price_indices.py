@@ -70,7 +70,7 @@ def indices(
     sales_before = Lag(firm[firms.starts], when).of(sales)
     inner = _Link(firms.of_row, value, earlier, before.found)
     outer = _Link(when, sales, sales_before, inner.continues)
-    market = np.bincount(when, sales)
+    market = Groups(when).sum(sales)
     of_products = outer.sato_vartia(inner.log_lambda(sales, sales_before))
     of_firms = outer.log_lambda(market, np.roll(market, 1))
     nested = _chained(outer.sato_vartia(inner.sato_vartia(relative)))

@@ -43,6 +43,7 @@ FEWEST_LINES = {"week": 4, "month": 8, "quarter": 8, "year": 8}
 # Deals in one period of six have a skewness of -1.8. Both limits are choices.
 _PERSISTENT, _SKEWED = 0.6, -0.5
 _UNSEEN_BIAS = 0.5  # bounds it in simulations, as a share of sigma - 1, were all prices unseen
+_POISSON_SHARE = 0.25  # a choice, well below the one that counts have
 _FEWEST_PERIODS = 6  # a choice: a variance with a lag needs several periods
 _BARTLETT = 0.5  # the kernel's weight on the one lag
 
@@ -52,7 +53,7 @@ class Readings:
     """What the halves see of some firms."""
 
     rows: pd.DataFrame
-    """A row a firm and period: group, firm, time, lines, and `_measures` for each half."""
+    """A row a firm and period: group, firm, time, lines, are_purchases, and the `_measures`."""
     flow: Floats
     """Two rows: the firm-periods and their value, before any of `STEPS` and after each."""
 
@@ -63,12 +64,18 @@ def read_firms(products: Products, halves: Halves, balance: Floats, fewest_lines
     firm, time = products.firm[periods.starts], products.time[periods.starts]
     firms = Runs(firm)
     span = firms.max(time) - firms.min(time) + 1
-    lines = (firms.sum(periods.sum(halves.lines.sum(axis=0))) / span)[firm]
+    first, second = map(periods.sum, halves.lines)
+    lines = (firms.sum(first + second) / span)[firm]
+    # The difference of two Poisson counts has their sum for its variance. That of shops' rows,
+    # which stand for many buyers each, hardly varies.
+    (gap,) = demean(np.array([first - second]), firms.of_row)
+    are_purchases = firms.sum(gap**2) > _POISSON_SHARE * firms.sum(first + second)
     rows = pd.DataFrame(_measures(products, halves, periods)).assign(
         group=products.firm_group[firm],
         firm=hashes(products.firm_ids)[firm],
         time=time,
         lines=lines,
+        are_purchases=are_purchases[firm],
     )
     rules = (
         lines > 0,
@@ -91,7 +98,8 @@ def _measures(products: Products, halves: Halves, periods: Groups) -> dict[str, 
     product = Runs(products.firm, products.name)
     usual = product.mean(products.value)[product.of_row]
     bought = (halves.value > 0) & (halves.quantity > 0)
-    columns, prices = {}, []
+    columns: dict[str, Floats] = {}
+    prices = []
     for half, seen in enumerate(bought):
         value, quantity = (np.where(seen, x[half], 1.0) for x in (halves.value, halves.quantity))
         levels = np.array([np.log(value / quantity), *(x[half] / value for x in halves.controls)])
@@ -134,7 +142,8 @@ def fit_price_response(group: str, rows: pd.DataFrame) -> Estimate:
     # not. A product that went unseen is taken to move with the others as far as prices usually do.
     common, seen = _common_share(rows), read("seen")
     index = (read("current") + read("fixed") * (seen + (1 - seen) * common)) / 2
-    moving = within(index) * np.tile(_truncated_slope(lines / 2), 2)
+    slope = np.where(rows["are_purchases"], _truncated_slope(lines / 2), 1)
+    moving = within(index) * np.tile(slope, 2)
     # The period's effect takes out the group's sales, so that log sales stand for log shares.
     (share,), others = within(read("sales")), within(read("fixed")[::-1])
     fixed = others * np.tile(weight, 2)
@@ -145,11 +154,12 @@ def fit_price_response(group: str, rows: pd.DataFrame) -> Estimate:
     outcomes -= (inverse @ fixed[1:] @ outcomes.T).T @ moving[1:]
     both = np.tile(period, 2)
     scores = group_sums(outcomes * instrument, both)
-    if instrument @ instrument < NO_VARIATION * len(rows) or not scores[1].sum():
+    (leverage,) = group_sums(instrument[None] ** 2, both)
+    if leverage.sum() < NO_VARIATION * len(rows) or not scores[1].sum():
         return replace(row, status=NOT_IDENTIFIED)
 
     # A lag of Bartlett's kernel leaves as many degrees of freedom as two thirds of the periods.
-    dof = effective_clusters(np.bincount(both, instrument**2)) / (1 + 2 * _BARTLETT**2)
+    dof = effective_clusters(leverage) / (1 + 2 * _BARTLETT**2)
     row = replace(row, n_identifying=int(np.count_nonzero(np.bincount(firm)[firm] > 1)))
     row = _anderson_rubin(row, scores, np.diff(times) == 1, dof)
     if row.ci_high is not None and row.ci_high > 1:

@@ -112,13 +112,12 @@ def run(
 
     # VIII.A, the descriptive tables, and the cost of living.
     context.progress("Summarising")
-    by_group = group_products(by_firm, sample)
+    by_group, indices = index_prices(by_firm, sample, estimates)
     real_output = regress_real_output(compared)
     summary = summarise(by_market, solved, estimates, context.spark)
 
     # These rows are computed only when a table is read or written.
     table = partial(_by_period, calendar=sample.calendar)
-    indices = partial(price_indices.index_rows, estimates=estimates)
     return NestedCesResult(
         estimates=estimates_frame(context.spark, [*found.rows, *real_output]),
         markups=table(MARKUPS, by_firm["firms"], partial(markup_rows, model=model)),
@@ -227,8 +226,8 @@ def summarise(
     return from_rows(spark, SUMMARY, rows)
 
 
-def group_products(by_firm: Blocks, sample: Sample) -> Blocks:
-    """Blocks that hold all products and periods of some groups, for their price indices."""
+def index_prices(by_firm: Blocks, sample: Sample, estimates: Estimates) -> tuple[Blocks, Kernel]:
+    """Blocks that hold all products and periods of some groups, and the kernel of their indices."""
     rows = by_firm.sums["rows_by_group"]
     if len(skipped := np.flatnonzero(rows > MAX_GROUP_ROWS)):
         log.warning(
@@ -238,7 +237,12 @@ def group_products(by_firm: Blocks, sample: Sample) -> Blocks:
             f"{MAX_GROUP_ROWS:,}",
         )
     keyed = partial(price_indices.key_by_group, skipped=skipped)
-    return by_firm["firms", "sales"].regroup(keyed, rows=int(rows.sum()))
+    missable, sales = by_firm.sums.get("missable", np.zeros((2, len(rows))))
+    thin = missable > price_indices.MOST_MISSABLE * sales
+    return (
+        by_firm["firms", "sales"].regroup(keyed, rows=int(rows.sum())),
+        partial(price_indices.index_rows, estimates=estimates, thin=thin),
+    )
 
 
 def pool_counterfactuals(markets: DataFrame) -> DataFrame:

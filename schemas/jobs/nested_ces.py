@@ -341,8 +341,7 @@ PRICE_INDICES = Table(
         Column(
             "status",
             "string",
-            "That of the elasticities behind variety_adjustment, variety_adjusted and model_index; "
-            "too_few_rows from a period with no continuing product on",
+            "ok, or the reason not to rely on variety_adjustment, variety_adjusted and model_index",
         ),
     ),
     keys=("product_group", "period"),

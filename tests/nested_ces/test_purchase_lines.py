@@ -14,6 +14,8 @@ from scipy import stats
 from markuplake.jobs.nested_ces import nested_ces
 from markuplake.jobs.nested_ces.estimation import _against
 from markuplake.jobs.nested_ces.sales_records import clean_sample
+from markuplake.report.estimates import Estimates
+from markuplake.report.sections.nested_ces import _screened
 from markuplake.schemas.errors import InputError
 from markuplake.schemas.estimates import Estimate
 from markuplake.schemas.jobs.nested_ces import NestedCesOptions
@@ -58,6 +60,7 @@ def weekly(spark, lines):
         module="one",
     )
     options = {"frequency": "week", "controls": ["display"], "markups_from": "price_response"}
+    options |= {"sigma_product": SHELF.sigma_product}
     return collected(nested_ces(spark.createDataFrame(text), **options))
 
 
@@ -77,6 +80,8 @@ def test_promotions_give_sigma_firm_and_the_markups(weekly, lines):
         expected = 1 + 1 / ((found["estimate"][group] - 1) * (1 - firms["share"]))
         np.testing.assert_allclose(firms["markup"], expected)
     assert of(weekly.markups, "thin")["markup"].isna().all()
+    indices = weekly.price_indices.groupby("product_group")["status"].first()
+    assert indices["plain"] == "too_few_buyers"
     weeks = {f"2017-W{week:02}" for week in range(1, 53)}
     assert set(of(weekly.price_indices, "plain")["period"]) == weeks
     flow = weekly.sample_flow.sort_values("step_number").groupby("table_name")
@@ -110,7 +115,8 @@ def test_the_command_line_agrees_and_the_report_says_what_to_rely_on(
         (100 * sales.drop("shuffled")).to_dict()
     )
     page = re.sub(r"\s+", " ", (report / "report.html").read_text())
-    assert f"2 of 3 product groups, with {1 - sales['shuffled']:.0%} of sales" in page
+    assert "2 of 3 product groups give a reliable elasticity between firms from promotions" in page
+    assert f"They have {1 - sales['shuffled']:.0%} of sales" in page
 
 
 def test_every_way_to_write_a_day_gives_the_same_records(spark, context):
@@ -198,6 +204,16 @@ def test_shops_rows_are_not_taken_for_single_purchases():
     products, _ = sum_to_products(pa.table(shops), [market.name])
     found = fit_price_response("", read_firms(products, products.halves, np.array([0.5]), 4).rows)
     assert found.ci_low < market.sigma_firm < found.ci_high < found.ci_low + 0.2
+
+
+def test_a_few_periods_give_no_interval():
+    found = fit_price_response("", readings().query("time < 3"))
+    assert (found.status, found.ci_low, found.std_error) == ("too_few_clusters", None, None)
+
+
+def test_the_report_does_not_trust_an_older_lakes_interval_that_reaches_one():
+    rows = pd.DataFrame({"term": "sigma_firm", "status": "ok", "ci_low": [-45, 2, None]})
+    assert _screened(Estimates("", rows)).rows["status"].tolist() == ["imprecise", "ok", "ok"]
 
 
 def test_prices_that_drift_or_contradict_the_paper_are_not_promotions():

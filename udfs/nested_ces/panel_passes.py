@@ -16,7 +16,7 @@ from ...schemas.statuses import OK
 from ..shared.blocks import Block, Keyed, Pairs, Tables, check_group_size
 from ..shared.grouping import Flags, Runs, encode, hashes, is_given, mixed, order_by
 from ..shared.sample_flow import PASSED, RECORDS, count_firms, furthest, reaching
-from ..stats.panels import Lag
+from ..stats.panels import Lag, group_sums
 from ..stats.regression import complete_rows
 from . import price_response, size_decomposition, summary_tables
 from .across_firms import changes_in, firm_sums, market_references
@@ -76,6 +76,10 @@ def difference_firms(
         "firms_by_group": np.bincount(panel.group, minlength=len(groups)),
         "rows_by_group": np.bincount(panel.group[products.firm], minlength=len(groups)),
     }
+    # Whole quantities alone may be a census of a small market, in which an exit is an exit.
+    if noise is not None and (products.halves is not None or products.buyers is not None):
+        amounts = np.array([products.value * noise.missable, products.value])
+        sums["missable"] = group_sums(amounts, panel.group[products.firm], len(groups))
     if products.halves is not None and sampling is not None and len(products.value):
         fewest = price_response.FEWEST_LINES[frequency]
         readings = price_response.read_firms(products, products.halves, sampling.balance, fewest)

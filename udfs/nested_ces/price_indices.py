@@ -13,7 +13,7 @@ import pyarrow as pa
 from scipy import special
 
 from ...schemas.jobs.nested_ces import PRICE_INDICES
-from ...schemas.statuses import TOO_FEW_ROWS, gravest
+from ...schemas.statuses import TOO_FEW_BUYERS, TOO_FEW_ROWS, gravest
 from ..shared.blocks import Keyed
 from ..shared.grouping import Codes, Flags, Floats, Groups, Runs, order_by
 from ..stats.panels import Lag
@@ -21,6 +21,9 @@ from .elasticity import USABLE, GroupEstimates
 from .products import ROUNDING, ProductSales
 from .sales_panel import FirmPanel, group_of
 from .structural_residuals import table_rows
+
+MOST_MISSABLE = 0.01
+"""Of sales. A product that goes unbought seems to leave, and to return. The limit is a choice."""
 
 _CELLS_AT_ONCE = 1_000_000  # of the dense arrays of products by periods
 
@@ -34,8 +37,10 @@ def key_by_group(panel: FirmPanel, sales: ProductSales, skipped: Codes) -> Itera
     yield Keyed(rows if kept.all() else rows.filter(kept), group_of(market)[kept])
 
 
-def index_rows(products: pa.Table, estimates: Mapping[str, GroupEstimates]) -> Iterator[pa.Table]:
-    """From all products of some groups. `estimates` has every group, in order."""
+def index_rows(
+    products: pa.Table, estimates: Mapping[str, GroupEstimates], thin: Flags
+) -> Iterator[pa.Table]:
+    """From all products of some groups. `estimates` and `thin` have every group, in order."""
     names: Sequence[str] = list(estimates)
     market, firm, name, value, quantity = (
         products[column].to_numpy() for column in ("market", "firm", "name", "value", "quantity")
@@ -46,7 +51,8 @@ def index_rows(products: pa.Table, estimates: Mapping[str, GroupEstimates]) -> I
     for rows in np.split(order, Runs(group[order]).starts[1:]):
         period = place[rows] - place[rows].min()
         goods = Runs(firm[rows]).of_row, Runs(firm[rows], name[rows]).of_row, period
-        columns = indices(*goods, value[rows], quantity[rows], estimates[names[group[rows[0]]]])
+        at = group[rows[0]]
+        columns = indices(*goods, value[rows], quantity[rows], estimates[names[at]], thin[at])
         own = markets[place[rows].min() : place[rows].max() + 1]
         yield table_rows(PRICE_INDICES, own, columns, names)
 
@@ -58,6 +64,7 @@ def indices(
     value: Floats,
     quantity: Floats,
     estimates: GroupEstimates,
+    thin: bool = False,
 ) -> dict[str, Floats | pa.Array]:
     """By period, from rows in order of product. Codes count from zero, and skip no number."""
     log_price, before = np.log(value / quantity), Lag(product, period)
@@ -81,7 +88,11 @@ def indices(
     price, dispersion, share = (np.bincount(when, x) / np.bincount(when) for x in levels)
 
     # An elasticity is needed only if something that it multiplies moves.
-    variety, model, statuses = np.zeros(len(market)), price - price[0], []
+    variety, model, statuses = (
+        np.zeros(len(market)),
+        price - price[0],
+        [TOO_FEW_BUYERS] * bool(thin),
+    )
     terms = [(of_products, dispersion[0] - dispersion), (of_firms, share - share[0])]
     for sigma, (links, level) in zip(estimates, terms, strict=False):
         inverse = 1 / (sigma.estimate - 1) if sigma.status in USABLE and sigma.estimate else np.nan

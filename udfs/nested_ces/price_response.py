@@ -161,13 +161,13 @@ def fit_price_response(group: str, rows: pd.DataFrame) -> Estimate:
     # A lag of Bartlett's kernel leaves as many degrees of freedom as two thirds of the periods.
     dof = effective_clusters(leverage) / (1 + 2 * _BARTLETT**2)
     row = replace(row, n_identifying=int(np.count_nonzero(np.bincount(firm)[firm] > 1)))
+    if len(times) < _FEWEST_PERIODS:
+        return replace(row, estimate=1 - scores[0].sum() / scores[1].sum(), status=TOO_FEW_CLUSTERS)
     row = _anderson_rubin(row, scores, np.diff(times) == 1, dof)
     if row.ci_high is not None and row.ci_high > 1:
         # A half tends to see the promoted products, and so to overstate the firm's price cut.
         unseen = np.average(1 - seen.mean(axis=(0, 1)), weights=weight) * (1 - common)
         row = replace(row, ci_high=1 + (row.ci_high - 1) * (1 + _UNSEEN_BIAS * unseen))
-    if len(times) < _FEWEST_PERIODS:
-        return replace(row, status=TOO_FEW_CLUSTERS)
     shape = _shape(others[0].reshape(2, -1), weight, Lag(firm, rows["time"].to_numpy()), len(times))
     drifts = shape["persistence"] > _PERSISTENT and shape["skewness"] > _SKEWED
     status = MISSPECIFIED if drifts and row.status == OK else row.status
@@ -230,7 +230,7 @@ def _anderson_rubin(row: Estimate, scores: Floats, adjacent: Flags, dof: float) 
     lagged = centred[:, 1:] * adjacent @ centred[:, :-1].T
     variance = centred @ centred.T + _BARTLETT * (lagged + lagged.T)
     # Centring takes out a period's worth, and with the lag another.
-    variance *= periods / max(periods - 1 - 2 * _BARTLETT, 1)
+    variance *= periods / (periods - 1 - 2 * _BARTLETT)
     slope = -totals[0] / totals[1]
     residual = np.array([1, slope])
     error = np.sqrt(max(residual @ variance @ residual, 0)) / abs(totals[1])

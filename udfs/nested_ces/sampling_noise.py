@@ -129,5 +129,6 @@ def _effective_buyers(error: Floats, products: Products, before: Lag) -> Floats:
     )
     known, firms = np.isfinite(spending), len(products.firm_ids)
     total, count = (np.bincount(products.firm[known], x, firms) for x in (spending[known], None))
-    with np.errstate(divide="ignore"):
-        return np.maximum(products.value / (total / np.maximum(count, 1))[products.firm], 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A firm none of whose products continues shows nothing, and gets the least.
+        return np.fmax(products.value / (total / count)[products.firm], 1)

@@ -1,6 +1,6 @@
 """The paper's elasticities, markups, price indices, decomposition and counterfactuals."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
@@ -44,7 +44,6 @@ def section(source: Source) -> Section:
     sales = groups.set_index("sample")["sales"]
     estimates = _screened(source.estimates(set(sales.index)))
     model = source.options.get("markups_from", "elasticities")
-    trusted = _trusted(estimates)
     # A markup with no upper bound is `ok` only in an older lake, or a run without the screen.
     unbounded = F.col("markup_low").isNotNull() & F.col("markup_high").isNull()
     markups = reliable(firms, "revenue").where(~unbounded)
@@ -65,8 +64,8 @@ def section(source: Source) -> Section:
         listed[2],
         *_price_indices(source, firms, sales),
     ]
-    findings = [*_elasticities(source, firms, estimates, trusted), levels.sentence()]
-    if len(trusted) > 1:
+    findings = [*_elasticities(source, estimates, sales), levels.sentence()]
+    if len(estimates.of("price_response").rows):
         findings[-1] += f" Markups rest on the elasticity from {_MODELS[model]}."
     findings += _nesting(estimates)
     # The pooled rows cover the groups whose three elasticities are reliable.
@@ -90,39 +89,29 @@ def _screened(estimates: Estimates) -> Estimates:
     return replace(estimates, rows=rows.assign(status=rows["status"].mask(vague, IMPRECISE)))
 
 
-def _trusted(estimates: Estimates) -> dict[str, list[str]]:
-    """For each model that was run, the groups whose sigma_firm is ok."""
+def _elasticities(source: Source, estimates: Estimates, sales: pd.Series) -> Iterator[str]:
     rows = estimates.rows[estimates.rows["term"] == "sigma_firm"]
-    return {name: list(own["sample"][own["status"] == OK]) for name, own in rows.groupby("model")}
-
-
-def _elasticities(
-    source: Source, firms: DataFrame, estimates: Estimates, trusted: Mapping[str, list[str]]
-) -> Iterator[str]:
-    total = estimates.of("elasticities").rows["sample"].nunique()
-    for model, groups in trusted.items():
+    for model, own in rows.groupby("model"):
         what = f"elasticity between firms from {_MODELS[model]}"
-        if not groups:
+        shown, count = estimates.reliable(model, "sigma_firm"), (own["status"] == OK).sum()
+        if not count:
             yield estimates.why_not(what, model, "sigma_firm")
             continue
-        sentence = f"{len(groups):,} of {total:,} product groups"
-        if len(groups) < total:
-            marked = firms.withColumn("ok", F.col("product_group").isin(groups))
-            found = source.release(marked, ["ok"], {"sales": F.sum("value")})
-            if not found.withheld:
-                share = found.cells["sales"] @ found.cells["ok"] / found.cells["sales"].sum()
-                sentence += f", with {share:.0%} of sales,"
-        else:
-            sentence += ", with 100% of sales,"
-        sentence += f" give a reliable {what}."
-        if len(shown := estimates.reliable(model, "sigma_firm")):
-            among = "" if len(shown) == len(groups) else f" of the {len(shown):,} that may be shown"
-            sentence += f" The median{among} is {shown['estimate'].median():.1f}."
+        yield f"{count:,} of {len(own):,} product groups give a reliable {what}."
+        # The share of all of them, less those listed, would be that of the ones withheld.
+        if len(shown) and POOLED in sales.index:
+            which = (
+                "They have" if len(shown) == count else f"The {len(shown):,} that may be shown have"
+            )
+            share = sales[shown.index].sum() / sales[POOLED]
+            yield f"{which} {share:.0%} of sales, and a median of {shown['estimate'].median():.1f}."
         if model == "price_response":
-            sentence += " This assumes that price changes are unrelated to demand"
-            controls = source.options.get("controls")
-            sentence += ", given the controls." if controls else "; displays would bias it upward."
-        yield sentence
+            but = (
+                ", given the controls"
+                if source.options.get("controls")
+                else "; displays bias it up"
+            )
+            yield f"That assumes that price changes are unrelated to demand{but}."
 
 
 def _reliable_groups(estimates: Estimates, sales: pd.Series) -> Grid:

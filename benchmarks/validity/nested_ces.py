@@ -55,6 +55,12 @@ def counted(buyers, *without):
     return table
 
 
+def grossed_up(market, seed, random):
+    """With survey weights, and nothing that shows how few the buyers are."""
+    sample = counted(50, "buyers")(market, seed, random)
+    return sample.assign(value=sample["value"] * np.pi, quantity=sample["quantity"] * np.pi)
+
+
 def with_ids(buyers):
     who = {} if buyers < _SHOPS else {"by": "store_id", "ids": _SHOPS}
     return lambda market, seed, random: simulate.purchases(
@@ -90,6 +96,7 @@ CELLS = [
     *_sampled("buyer_ids", with_ids, (5000, 500, 50, 5), ""),
     cell("sampled_buyers=mild", "500 buyers, unequal products", counted(500), UNEQUAL),
     cell("sampled_buyers=severe", "50 buyers, unequal products", counted(50), UNEQUAL),
+    cell("sampled_buyers=severe", "50 buyers, unequal products, grossed up", grossed_up, UNEQUAL),
     cell("buyer_ids=mild", "50 buyers, unequal products", with_ids(50), UNEQUAL),
     *(
         cell(f"{name}={severity}", "", flawed(f"{name}={severity}"))

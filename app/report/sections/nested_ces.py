@@ -41,7 +41,8 @@ _LONG = 25  # rows, past which a table is folded
 def section(source: Source) -> Section:
     firms = source.table("nested_ces_markups").withColumn("value", F.col("revenue"))
     groups = source.samples(firms, F.col("product_group"), sales=F.sum("value")).cells
-    sales = groups.set_index("sample")["sales"]
+    # Rounded, so that the order in which sales were summed cannot break a tie.
+    sales = groups.set_index("sample")["sales"].map(lambda amount: float(f"{amount:.9g}"))
     estimates = _screened(source.estimates(set(sales.index)))
     model = source.options.get("markups_from", "elasticities")
     # A markup with no upper bound is `ok` only in an older lake, or a run without the screen.

@@ -191,8 +191,8 @@ def _halve(sales: DataFrame, seed: int) -> tuple[str, Column] | None:
             ids.sort(key=lambda each: sha256(f"{seed} {each}".encode()).digest())
             second = F.col(name).isin(ids[::2])
         # A line with no id is taken for a buyer of its own.
-        line = (F.col(n) for n in ("product", "period", "value", "quantity"))
-        nameless = F.xxhash64(salt, *line, F.col("date").cast("string")) < 0
+        when = F.coalesce(F.col("date").cast("string"), "period")
+        nameless = F.xxhash64(salt, "product", when, "value", "quantity") < 0
         return name, F.when(F.col(name).isNull(), nameless).otherwise(second).cast("tinyint")
     return None
 

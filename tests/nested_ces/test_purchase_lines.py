@@ -58,9 +58,10 @@ def weekly(spark, lines):
         display=lines["display"].map({0: None, 1: "yes"}),
         brand=lines["product"].str[-1],
         module="one",
+        mailer=False,
     )
-    options = {"frequency": "week", "controls": ["display"], "markups_from": "price_response"}
-    options |= {"sigma_product": SHELF.sigma_product}
+    options = {"frequency": "week", "controls": ["display", "mailer"]}
+    options |= {"markups_from": "price_response", "sigma_product": SHELF.sigma_product}
     return collected(nested_ces(spark.createDataFrame(text), **options))
 
 

@@ -141,5 +141,10 @@ def _cells() -> Iterator[Cell]:
                 yield Cell(flaw, partial(products, flaw), "dgkp")
 
 
-_OF_PRODUCTS = ("trending_markups=severe", "exit=severe", "gross_errors=severe", "small_sectors=mild")
+_OF_PRODUCTS = (
+    "trending_markups=severe",
+    "exit=severe",
+    "gross_errors=severe",
+    "small_sectors=mild",
+)
 CELLS = list(_cells())

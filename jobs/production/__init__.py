@@ -89,7 +89,7 @@ def production(
         preset: recommended, or paper for the paper's choices. It sets each option left at DEFAULT.
         seed: Seeds the bootstrap. The point estimates do not depend on it.
         method: dgkp (the default) works on products. The others need only `firm_accounts`.
-        form: The form of f. By default translog for dgkp and gnr, and cobb_douglas for the others.
+        form: The form of f. By default translog for dgkp, a cubic for gnr, else cobb_douglas.
         output: The output column: by default sales, less materials for value added.
         free: Labour and the like; by default labor_cost, and materials if needed.
         state: Inputs fixed before the year's productivity; by default capital.

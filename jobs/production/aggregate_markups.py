@@ -18,7 +18,7 @@ from ...udfs.stats.intervals import critical_value
 from ..shared.context import Context
 from ..shared.frames import from_rows
 from .reform_regressions import gravest_status
-from .standard_errors import Replications, bootstrapped
+from .standard_errors import Replications, bootstrapped, spread
 
 _MEANS = ("sales_weighted", "cost_weighted")
 _COLUMNS = ("firm", "product", "year", "sector", "revenue", "input_share", "flexible_cost")
@@ -71,7 +71,9 @@ class Aggregates:
             for name, (mean, *draws) in zip(_MEANS, _means(sums).T, strict=True):
                 line[name], logs = mean, np.log([each for each in draws if each > 0])
                 if len(logs) >= max(2, len(draws) / 2) and n > 1:
-                    margin = np.exp(critical_value(min(len(logs), n) - 1) * logs.std(ddof=1))
+                    margin = np.exp(
+                        critical_value(min(len(logs), n) - 1) * spread(logs, len(draws))
+                    )
                     line |= {f"{name}_low": mean / margin, f"{name}_high": mean * margin}
             lines.append(line)
         return from_rows(self._spark, AGGREGATES, lines)

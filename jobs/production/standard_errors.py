@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from scipy import special
 
 from ...schemas.errors import LimitError
 from ...schemas.estimates import Estimate
@@ -252,10 +253,23 @@ def bootstrapped(
     if len(values) < max(2, total / 2):
         status = BOOTSTRAP_FAILED if row.status == OK else row.status
         return _with_error(replace(row, status=status, diagnostics=diagnostics), np.nan)
-    error = diagnostics["bootstrap_error"] = float(values.std(ddof=1))
+    error = diagnostics["bootstrap_error"] = spread(values, total)
     row = replace(row, diagnostics=diagnostics)
     error = max(error, row.std_error or 0.0) if by_industry else error
     return _with_error(row, error, min(dof, len(values) - 1))
+
+
+def spread(survivors: Floats, total: int) -> float:
+    """The standard deviation of `total` replications, from those that did not fail.
+
+    The ones that fail are those that would have gone furthest, so the rest are taken to be a normal
+    distribution without its tails.
+    """
+    kept, variance = len(survivors) / total, 1.0
+    if kept < 1:
+        edge = special.ndtri((1 + kept) / 2)
+        variance -= edge * np.sqrt(2 / np.pi) * np.exp(-(edge**2) / 2) / kept
+    return float(survivors.std(ddof=1) / np.sqrt(variance))
 
 
 def _with_error(row: Estimate, error: float, dof: float = 1) -> Estimate:

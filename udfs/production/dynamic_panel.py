@@ -19,7 +19,15 @@ from ..stats.panels import Lag
 from .control_function import Estimator
 from .corrections import Corrections
 from .gmm_search import DISTINCT, NOT_REJECTED, TIE, Optimum, Screen, identification, status_of
-from .regressors import Projection, Variables, codes, log_inputs, orthonormal, symmetric_inverse, zero_if_missing
+from .regressors import (
+    Projection,
+    Variables,
+    codes,
+    log_inputs,
+    orthonormal,
+    symmetric_inverse,
+    zero_if_missing,
+)
 from .specification import FirmLevel, SectorFit, vector
 
 _PERSISTENCES = np.linspace(-0.2, 1.0, 61)

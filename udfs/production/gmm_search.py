@@ -83,20 +83,22 @@ class Screen:
         places = [at for at, name in enumerate(inputs or roles.inputs) if name in static]
         return cls(places, physical)
 
-    def restates_shares(self, elasticities: Floats, within: float) -> bool:
+    def from_spurious(self, elasticities: Floats) -> float:
         """Output is proportional to spending on a static input, whatever the technology. So one for
-        that input and zero for the others solves the moments too. So does any mean of several such
-        inputs, if their prices are about equally persistent."""
+        that input and zero for the others solves the moments too. This is the distance from there."""
         corners = np.eye(len(elasticities))[self.static]
-        if any(np.abs(elasticities - corner).max() < within for corner in corners):
-            return True
-        gaps = [*np.delete(elasticities, self.static), elasticities.sum() - 1]
-        return len(self.static) > 1 and bool(np.abs(gaps).max() < within / 2)
+        return float(np.abs(elasticities - corners).max(axis=1).min(initial=np.inf))
+
+    def _is_near_spurious(self, elasticities: Floats) -> bool:
+        # Any mean of such points is a root too, if the inputs' prices are equally persistent.
+        gaps = np.abs([*np.delete(elasticities, self.static), elasticities.sum() - 1])
+        between = len(self.static) > 1 and gaps.max() < _NEAR / 2
+        return bool(between or self.from_spurious(elasticities) < _NEAR)
 
     def sifted(self, optima: list[Optimum], as_good: Callable[[Optimum], bool]) -> list[Optimum]:
         """Noise and differing markups displace the spurious root. A candidate near it is taken for
         that root, if another that fits as well is not near it. The best candidates come first."""
-        near = [self.restates_shares(each.elasticities, _NEAR) for each in optima]
+        near = [self._is_near_spurious(each.elasticities) for each in optima]
         fit = [each.verdict == "candidate" and as_good(each) for each in optima]
         if not any(fits and not is_near for fits, is_near in zip(fit, near, strict=True)):
             return optima
@@ -107,7 +109,7 @@ class Screen:
         return sorted(judged, key=lambda each: each.verdict != "candidate")
 
     def verdict(self, elasticities: Floats) -> str:
-        if self.restates_shares(elasticities, DISTINCT):
+        if self.from_spurious(elasticities) < DISTINCT:
             return "spurious"
         plausible = np.all((elasticities > PLAUSIBLE[0]) & (elasticities < PLAUSIBLE[1]))
         # With quantity on the left and price on the right, the demand curve is another solution.
@@ -254,7 +256,7 @@ def _minimise(
 ) -> optimize.OptimizeResult:
     return optimize.least_squares(
         lambda at: moments.residuals(at, scaled)[0],
-        start,
+        start.round(14),  # the first step is bounded by the start's size, unless that is zero
         lambda at: moments.residuals(at, scaled)[1],
         method="lm",
         x_scale=1.0,

@@ -44,7 +44,7 @@ def gnr(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) -> Esti
         return output - shock - terms @ gamma / mean_shock, 0.0
 
     others = [name for name in spec.roles.inputs if name != spec.roles.flexible]
-    rest = Technology(others, technology.degree)
+    rest = Technology.cubic(others) if technology.degree > 1 else Technology(others, 1)
     instruments = rest.basis(np.delete(inputs - centre, flexible, axis=1)[corrections.now])
     second = SecondStage(sample, spec, corrections, rest, instruments, stages)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any, Self
 
 import numpy as np
@@ -83,17 +84,26 @@ class Technology:
     derivatives and changes of origin linear maps of the coefficients.
     """
 
-    def __init__(self, inputs: Sequence[str], degree: int, integrated: int | None = None) -> None:
-        """With `integrated`, that input's elasticity has the `degree` too, and not one less."""
+    def __init__(
+        self, inputs: Sequence[str], degree: int, only: Sequence[tuple[int, ...]] = ()
+    ) -> None:
+        """`only` gives the monomials, where they are not those of the paper's functions."""
         self.inputs, self.degree = list(inputs), degree
-        self.monomials = monomials(len(inputs), degree)
-        if integrated is not None:
-            highest = [each for each in self.monomials if len(each) == degree]
-            raised = {tuple(sorted((*each, integrated))) for each in highest}
-            self.monomials += sorted(raised)
+        self.monomials = list(only or monomials(len(inputs), degree))
         self.terms = [term_name(monomial, inputs) for monomial in self.monomials]
         # A monomial is an earlier one times one input, so each costs a single multiplication.
         self._parents = [self.monomials.index(monomial[:-1]) for monomial in self.monomials]
+
+    @classmethod
+    def cubic(cls, inputs: Sequence[str], integrated: int | None = None) -> Self:
+        """Every term up to the cubic. The elasticity of the input `integrated` is a cubic too."""
+        terms = [
+            term
+            for order in range(5)
+            for term in combinations_with_replacement(range(len(inputs)), order)
+            if order < 4 or integrated in term
+        ]
+        return cls(inputs, 3, terms)
 
     def basis(self, inputs: Floats) -> Floats:
         """The value of each monomial (columns) for each row of log inputs."""
@@ -124,9 +134,9 @@ class Technology:
         return np.column_stack([(basis @ by * beta).sum(axis=1) for by in self.derivatives])
 
     def shifted(self, beta: Floats, shift: Floats) -> Floats:
-        """The coefficients of x -> f(x + shift), by a Taylor series that ends at the cubic."""
+        """The coefficients of x -> f(x + shift), by a Taylor series that ends at the quartic."""
         step = np.tensordot(shift, self.derivatives, axes=1)
-        return beta + step @ (beta + step @ (beta + step @ beta / 3) / 2)
+        return beta + step @ (beta + step @ (beta + step @ (beta + step @ beta / 4) / 3) / 2)
 
     def along_scale(self, inputs: Floats, beta: Floats) -> Floats:
         """f(x + rho) as a cubic in rho: the rows are f1, a, b and c of equations 23 and 25."""
@@ -197,16 +207,23 @@ Method = Dgkp | FirmLevel
 def specify(options: ProductionOptions) -> Method:
     """What the estimators need of the options, with every default settled."""
     roles, method = Roles.of(options), options.method
-    integrated = roles.focus(roles.inputs) if method == "gnr" and options.degree > 1 else None
+    technology, exit_correction = (
+        Technology(options.inputs, options.degree),
+        options.exit_correction,
+    )
+    if method == "gnr" and options.degree > 1:
+        technology = Technology.cubic(roles.inputs, integrated=roles.focus(roles.inputs))
+    if method == "ols" or (method == "gnr" and options.is_textbook):
+        exit_correction = bool(exit_correction)
     year_effects, textbook = options.year_effects, options.is_textbook
     common = (
         roles,
-        Technology(options.inputs, options.degree, integrated),
+        technology,
         options.constant_returns,
         options.smoothing_degree,
         options.min_firms,
         options.moments == "extended" if options.moments else not textbook,
-        False if method == "ols" else options.exit_correction,
+        exit_correction,
         # For dgkp, changes in tariffs over time are much of what identifies the function.
         False if year_effects is None and (textbook or method == "dgkp") else year_effects,
     )

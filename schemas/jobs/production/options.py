@@ -56,7 +56,8 @@ class ProductionOptions(JobOptions):
         "dgkp", "acf", "lp", "op", "wooldridge", "ols", "cost_share", "gnr", "dynamic_panel"
     ] = Field("dgkp", description="dgkp works on products; the others need only firm_accounts")
     form: Literal["translog", "cobb_douglas"] | None = Field(
-        None, description="By default translog for dgkp and gnr, and cobb_douglas for the others"
+        None,
+        description="By default translog for dgkp, a cubic for gnr, and otherwise cobb_douglas",
     )
     output: str | None = Field(
         None, description="The output column: by default sales, less materials for value added"
@@ -177,8 +178,8 @@ class ProductionOptions(JobOptions):
 
     @property
     def is_textbook(self) -> bool:
-        """Logs and no spending, as other packages take them: their estimator is the default."""
-        return self.in_logs and self.flexible_input is None
+        """Logs in and no markups out, as in other packages: their estimator is the default."""
+        return self.in_logs and (self.flexible_input is None or self.method == "gnr")
 
     @property
     def screen_factor(self) -> float:
@@ -191,11 +192,10 @@ class ProductionOptions(JobOptions):
 
     @property
     def degree(self) -> int:
-        """The degree of the production function. Only the paper's translog has a cubic term."""
-        if self.method == "dgkp":
+        """The degree of the production function. The paper's translog has one cubic term."""
+        if self.method in ("dgkp", "gnr"):
             return 1 if self.form == "cobb_douglas" else 3
-        form = self.form or ("translog" if self.method == "gnr" else "cobb_douglas")
-        return 2 if form == "translog" else 1
+        return 2 if self.form == "translog" else 1
 
     @property
     def smoothing_degree(self) -> int:
@@ -289,7 +289,7 @@ class ProductionOptions(JobOptions):
             if getattr(self, name) not in (fields[name].default, harmless.get(name))
         }
         if self.form == "translog":
-            users["form: translog"] = ("dgkp", "acf", "ols", "gnr")
+            users["form: translog"] = ("dgkp", "acf", "ols")
         if self.proxy and self.value_added:
             users["proxy with value_added"] = _PROXY
         return [

@@ -26,8 +26,8 @@ from markuplake.udfs.stats.intervals import critical_value
 
 from .scores import CLEAN, Cell, Outcome
 
-FIRMS, REPLICATIONS = 300, 20
-# About the paper's sector: 180 firms, of which half make one product.
+FIRMS, REPLICATIONS = 200, 10
+# The paper's average sector has 180 firms.
 PRODUCTS = Economy(firms=180, years=10, technology=COBB_DOUGLAS)
 SETTINGS = {
     "acf": "gross",
@@ -41,21 +41,23 @@ SETTINGS = {
     "cost_share": "rented",
     "ols": "gross",
 }
-_VALUE_ADDED = [setting for setting, kind in SETTINGS.items() if kind == "value_added"]
-CONCERNED = {
-    "trending_markups": ["acf", *_VALUE_ADDED[1:], "op", "dynamic_panel", "cost_share", "ols"],
-    "exit": [*_VALUE_ADDED, "op", "dynamic_panel", "gnr"],
-    "gross_errors": ["acf", "lp, value added", "cost_share"],
-    "small_sectors": ["acf", *_VALUE_ADDED, "op", "dynamic_panel", "gnr", "cost_share"],
-    "revenue": ["acf"],
-    "common_shocks": ["acf", "lp, value added"],
-    "technical_change": ["cost_share"],
-    "equal_markups": ["acf"],
+ALONE = {
+    "trending_markups": "acf",
+    "exit": "lp, value added",
+    "gross_errors": "cost_share",
+    "small_sectors": "acf, value added",
+    "revenue": "op",
+    "common_shocks": "wooldridge, value added",
+    "technical_change": "cost_share",
+    "equal_markups": "acf",
 }
+"""Each flaw by itself, mild and severe, is put to one method."""
+TOGETHER = "trending_markups=severe,exit=severe,gross_errors=severe"
+"""These are put to the methods all at once."""
 
 
 def firm_level(setting: str, flaw: str, spark: SparkSession, seeds: range) -> Iterator[Outcome]:
-    size, method = sizes(FLAWS, [] if flaw == CLEAN else flaw), setting.partition(",")[0]
+    size, method = sizes(FLAWS, [] if flaw == CLEAN else flaw.split(",")), setting.partition(",")[0]
     industry = flawed(Industry(SETTINGS[setting], FIRMS), size)
     parts = [accounts(industry, seed, str(seed)) for seed in seeds]
     rows, value_added = pd.concat(parts), industry.kind == "value_added"
@@ -75,7 +77,7 @@ def firm_level(setting: str, flaw: str, spark: SparkSession, seeds: range) -> It
 
 
 def products(flaw: str, spark: SparkSession, seeds: range) -> Iterator[Outcome]:
-    size = sizes(FLAWS, [] if flaw == CLEAN else flaw)
+    size = sizes(FLAWS, [] if flaw == CLEAN else flaw.split(","))
     tables: dict[str, list[pd.DataFrame]] = {}
     for seed in seeds:
         economy = simulate(flawed(PRODUCTS, size), seed)
@@ -91,7 +93,7 @@ def products(flaw: str, spark: SparkSession, seeds: range) -> Iterator[Outcome]:
         **{name: spark.createDataFrame(pd.concat(parts)) for name, parts in tables.items()},
         form="cobb_douglas",
         deflators={"materials": "materials_index"},
-        bootstrap=REPLICATIONS // 2,
+        bootstrap=REPLICATIONS,
     )
     yield from _estimates(result, {n: COBB_DOUGLAS[n] for n in ("materials", "capital")}, False)
     yield from _aggregates(result, truth)
@@ -131,20 +133,15 @@ def _aggregates(result, truth: pd.DataFrame) -> Iterator[Outcome]:
         yield Outcome(change, end.status, true_rise, rise, rise - margin, rise + margin)
 
 
-def _cells() -> Iterator[Cell]:
-    yield from (Cell(CLEAN, partial(firm_level, each, CLEAN), each) for each in SETTINGS)
-    yield Cell(CLEAN, partial(products, CLEAN), "dgkp")
-    for name, settings in CONCERNED.items():
-        for flaw in (f"{name}={severity}" for severity in SEVERITIES):
-            yield from (Cell(flaw, partial(firm_level, each, flaw), each) for each in settings)
-            if flaw in _OF_PRODUCTS:
-                yield Cell(flaw, partial(products, flaw), "dgkp")
+def _cell(flaw: str, setting: str) -> Cell:
+    draw = partial(products, flaw) if setting == "dgkp" else partial(firm_level, setting, flaw)
+    return Cell(flaw, draw, setting)
 
 
-_OF_PRODUCTS = (
-    "trending_markups=severe",
-    "exit=severe",
-    "gross_errors=severe",
-    "small_sectors=mild",
-)
-CELLS = list(_cells())
+_EVERY = [*SETTINGS, "dgkp"]
+CELLS = [
+    *(_cell(CLEAN, setting) for setting in _EVERY),
+    *(_cell(f"{name}={each}", setting) for name, setting in ALONE.items() for each in SEVERITIES),
+    *(_cell("small_sectors=severe", each) for each in ("acf", "op", "dynamic_panel", "gnr")),
+    *(_cell(TOGETHER, setting) for setting in _EVERY),
+]

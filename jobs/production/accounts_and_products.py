@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, listing
 from ...schemas.jobs.production import ProductionOptions
 from ...udfs.production.specification import Roles
+from ...udfs.shared import blocks
 from ..shared.context import Context
 from ..shared.frames import col, divide, finite, number, positive, text
 from ..shared.sample_flow import SampleFlow, sizes
@@ -84,6 +85,9 @@ def clean_accounts(
     size = F.col(screened[0]) if options.method == "dgkp" else F.log("revenue")
     logs = [size, F.log("flexible_cost"), *map(F.col, screened)]
     by = ["sector"] if "sector" in columns else []
+    if by and flow.size("firm_accounts").rows > blocks.MAX_GROUP_ROWS:
+        for sector, held in rows.groupBy("sector").count().collect():
+            blocks.check_group_size(held, f"The sector '{sector}'")
     return with_gross_errors(rows, logs, by, options.screen_factor, context)
 
 
@@ -200,7 +204,8 @@ def product_years(
     )
     summed = _summed(keyed, variables, options)
     amounts = [F.when(positive(F.col(name)), F.log(name)) for name in ("revenue", "quantity")]
-    summed = with_gross_errors(summed, amounts, ["product", "unit"], options.screen_factor, context)
+    factor = 2 * options.screen_factor  # one product's sales swing far more than a firm's
+    summed = with_gross_errors(summed, amounts, ["product", "unit"], factor, context)
     firm, market = Window.partitionBy(*FIRM_YEAR), Window.partitionBy("product", "year")
     sales = F.when(F.col("revenue") > 0, F.col("revenue"))
     size = F.sum(F.when(~F.col("gross_error"), sales)).over(market)

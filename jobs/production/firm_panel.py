@@ -88,9 +88,8 @@ def build_panel(
     flow.require_rows(table, _FIXES)
     if options.screen_factor and (count := errors.count()):
         log.warning(
-            f"{count:,} rows of {table} are over {options.screen_factor:g} times out of line, and "
-            "are left out. They have the status gross_error in production_markups: correct them "
-            "in the source, or raise screen."
+            f"Rows of {table} that are left out as gross errors: {count:,}. They have the status "
+            "gross_error in production_markups. Correct them in the source, or raise screen."
         )
     if unmatched:
         flow.skip(table, "match tariffs by industry and year", "tariffs has no column industry")

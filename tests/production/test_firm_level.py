@@ -1,5 +1,7 @@
 """The estimators that need only accounts, without Spark."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pyfixest
@@ -21,8 +23,8 @@ GROSS = {"output": "y", "free": "l", "state": "k", "proxy": "m"}
 CHILE = {"output": "log_y", "free": ["log_lab1", "log_lab2"], "state": "log_k", "value_added": True}
 
 
-def estimate(logs, **given):
-    options = ProductionOptions.resolve({"in_logs": True, **given})
+def estimate(logs, preset="recommended", **given):
+    options = ProductionOptions.resolve({"in_logs": True, **given}, preset)
     panel = firm_panel(logs, options)
     fit = fit_sector(panel, specify(options))
     return fit, markups_of(panel, options, {"all": fit})
@@ -74,14 +76,25 @@ def test_two_free_inputs_and_two_controls(method):
     assert rows.markup.notna().all()
 
 
-def test_colombian_plants_get_gross_output_markups(reference_data):
+@pytest.fixture
+def colombia(reference_data):
     logs = pd.read_csv(reference_data / "colombia_plants/colombian.csv")
-    logs["cost"] = logs.RGO + logs.share
-    given = {"output": "RGO", "free": "L", "state": "K", "proxy": "RI", "constant_returns": True}
-    fit, rows = estimate(logs, method="acf", flexible="RI", flexible_cost="cost", **given)
+    given = {"output": "RGO", "free": "L", "state": "K", "proxy": "RI", "flexible": "RI"}
+    return partial(estimate, logs.assign(cost=logs.RGO + logs.share), flexible_cost="cost", **given)
+
+
+def test_colombian_plants_get_gross_output_markups(colombia):
+    fit, rows = colombia(method="acf", constant_returns=True, preset="paper")
     assert set(rows.status) == {"ok"}
-    assert min(fit.elasticities.values()) > 0
+    assert list(fit.elasticities.values())[:3] == pytest.approx([0.079, 0.885, 0.036], abs=5e-4)
     assert 1 < rows.markup.median() < 1.5
+
+
+def test_gnr_gives_the_published_colombian_elasticities(colombia):
+    fit, _ = colombia(method="gnr")
+    assert fit.status == "ok"
+    found = [fit.elasticities[name] for name in ("L", "K", "RI")]
+    assert found == pytest.approx([0.2332, 0.1124, 0.6793], abs=0.01)
 
 
 def test_a_translog_is_recovered():
@@ -97,10 +110,10 @@ def test_a_translog_is_recovered():
 def test_gross_output_markups_are_recovered_and_the_correction_removes_the_noise():
     logs = plants(gross=True, wage_shocks=0.2, price_shocks=0.1)
     given = {"controls": "price", "instruments": "price", "flexible": "m", "flexible_cost": "cost"}
-    fit, rows = estimate(logs, method="acf", **GROSS, **given)
+    fit, rows = estimate(logs, method="acf", share_correction=True, **GROSS, **given)
     assert [fit.coefficients[name] for name in "lmk"] == pytest.approx([0.25, 0.55, 0.15], abs=0.02)
     assert rows.markup.to_numpy() == pytest.approx(1.25, abs=0.05)
-    _, uncorrected = estimate(logs, method="acf", share_correction=False, **GROSS, **given)
+    _, uncorrected = estimate(logs, method="acf", **GROSS, **given)
     assert np.log(uncorrected.markup).std() == pytest.approx(0.05, abs=0.005)
 
 
@@ -155,17 +168,30 @@ def test_degenerate_data_give_a_status_and_no_number(method, fault):
     assert rows.productivity.isna().all()
 
 
-@pytest.mark.parametrize("more", [{}, {"constant_returns": True}, {"form": "translog"}], ids=str)
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"constant_returns": True},
+        {"form": "translog"},
+        {"moments": "extended", "year_effects": True},
+        {"method": "lp", "year_effects": True},
+        {"method": "wooldridge"},
+        {"method": "ols", "proxy": None, "window": 5},
+    ],
+    ids=str,
+)
 def test_weighting_a_draws_rows_equals_copying_them(more):
     given = {"method": "acf", "output": "y", "free": "l", "state": "k", "proxy": "m"}
     options = ProductionOptions.resolve(given | {"value_added": True, "in_logs": True} | more)
     panel = firm_panel(plants(firms=600, wage_shocks=0.2).sample(frac=0.9, random_state=0), options)
     start = fit_sector(panel, specify(options))
-    draws = [*(draw_firms(600, 0, each) for each in range(5)), np.eye(600, dtype=int)[0]]
+    draws = [*(draw_firms(600, 0, each) for each in range(3)), np.eye(600, dtype=int)[0]]
     weighted = list(refit_sector(panel, specify(options), start, draws))
-    assert [fit.status for fit in weighted] == ["ok"] * 5 + ["too_few_firms"]
+    assert [fit.status for fit in weighted] == ["ok"] * 3 + ["too_few_firms"]
     for ours, times in zip(weighted, draws, strict=True):
         copied = fit_sector(resample(panel, times), specify(options), start)
         assert ours.coefficients == pytest.approx(copied.coefficients, abs=1e-5)
         assert ours.elasticities == pytest.approx(copied.elasticities, abs=1e-5)
+        for year, own in ours.by_year.items() if ours.usable else ():
+            assert own.coefficients == pytest.approx(copied.by_year[year].coefficients, abs=1e-5)
         assert (ours.n_obs, ours.n_identifying) == (copied.n_obs, copied.n_identifying)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 
 from markuplake.jobs.production import production, reform_regressions, run
@@ -20,7 +21,7 @@ from tests.lakes import assert_same_rows
 from tests.production.panels import markups_of, product_options, product_panel
 
 EXAMPLES = Path(__file__).parents[2] / "conf" / "examples"
-OPTIONS = product_options(form="cobb_douglas", bootstrap=6, selection_correction=False)
+OPTIONS = product_options(form="cobb_douglas", bootstrap=6, selection_correction=False, trim=0.03)
 KEYS = ["firm_id", "product", "year"]
 
 
@@ -47,6 +48,8 @@ def done(spark, context):
     products = tables["firm_products"]
     tiny = products.firm_id.isin(["F01", "F02", "F03", "F04", "F05"])
     products.loc[tiny, "sector"] = "tiny"
+    tariffs = tables["tariffs"]
+    tariffs["delicensed"] = (tariffs.year > 2000 + tariffs.industry.str[1:].astype(int)) * 1.0
     shuffled = {name: table.sample(frac=1, random_state=0) for name, table in tables.items()}
     progress = []
     watched = replace(context, seed=3, on_progress=progress.append)
@@ -123,9 +126,64 @@ def test_summaries_describe_the_trimmed_markups(done):
     aggregate = done.tables["aggregates"].set_index(["sector", "year"]).loc["S01", 2004]
     expected = [np.average(year.markup, weights=each) for each in weights]
     assert aggregate[["sales_weighted", "cost_weighted"]].tolist() == pytest.approx(expected)
-    assert set(done.tables["figures"].figure) == {"density", "by_quantity", "by_sales_share"}
+    assert set(done.tables["figures"].figure) == {
+        "density",
+        "by_quantity",
+        "by_sales_share",
+        "standard_approach",
+    }
     assert set(done.tables["optima"].query("rank == 1").verdict) == {"chosen"}
     assert "location" in done.tables["sample_flow"].note.dropna().iloc[-1]
+
+
+def test_table_1_describes_the_average_year(done):
+    found, rows = done.tables["sectors"].set_index("sector"), done.panel.query("sector == 'S01'")
+    yearly = rows.groupby("year")
+    expected = [
+        (yearly.revenue.sum() / done.panel.groupby("year").revenue.sum()).mean(),
+        yearly.firm.nunique().mean(),
+        (rows.n_products == 1).sum() / 8,
+        yearly["product"].nunique().mean(),
+    ]
+    assert found.loc["S01"].tolist() == pytest.approx(expected)
+    assert found.loc["all", ["output_share", "firms"]].tolist() == pytest.approx([1, 400])
+
+
+def test_tables_a1_and_a2_match_pyfixest(done):
+    rows = done.tables["markups"].dropna(subset="markup")
+    cuts = rows.groupby("sector").markup
+    rows = rows[rows.markup.between(*(cuts.transform("quantile", at) for at in (0.03, 0.97)))]
+    known = done.panel[[*KEYS, "industry", "delicensed", "output_tariff", "input_tariff"]]
+    rows = rows.merge(known).assign(
+        # The simulated industries buy 70% of their output's value from others.
+        effective_protection=lambda d: (d.output_tariff - d.input_tariff) / 0.3,
+        pair=lambda d: d.firm_id + d["product"],
+        trend=lambda d: d.sector + d.year.astype(str),
+        y=lambda d: np.log(d.markup),
+    )
+    found = done.tables["estimates"].set_index(["model", "term"]).sort_index().estimate
+    for model, terms in {
+        "delicensing_markup": "output_tariff + input_tariff + delicensed",
+        "effective_protection_markup": "effective_protection",
+    }.items():
+        expected = pyfixest.feols(f"y ~ {terms} | pair + trend", rows).coef()
+        assert found[model][expected.index].tolist() == pytest.approx(expected.tolist(), abs=1e-5)
+
+
+def test_figure_a1_sets_elasticities_from_revenue_against_ours(done):
+    points = done.tables["figures"].query("figure == 'standard_approach' and variable == 'capital'")
+    found = done.tables["estimates"].query("term == 'capital'").dropna(subset="estimate")
+    pairs = found.pivot(index="sample", columns="model", values="estimate").dropna()
+    expected = pairs[["output_elasticities", "standard_approach"]].to_numpy().tolist()
+    assert sorted(points[["x", "y"]].to_numpy().tolist()) == sorted(expected) != []
+
+
+def test_products_have_bands_and_are_labelled_as_quantities(done):
+    rows = done.tables["aggregates"]
+    assert (rows.sales_weighted_low < rows.sales_weighted).all()
+    assert (rows.cost_weighted < rows.cost_weighted_high).all()
+    assert len(done.tables["replications"]) == 6 * len(rows) == 6 * 3 * 8
+    assert set(done.tables["markups"].output) == {"quantity"}
 
 
 def test_dirty_records_are_cleaned_and_accounted_for(spark, context):
@@ -230,7 +288,8 @@ def test_cost_shares_of_value_added(spark):
         spark.createDataFrame(accounts), method="cost_share", value_added=True, bootstrap=0
     )
     rows = result.markups.toPandas().merge(accounts)
-    elasticity = (rows.labor_cost / (rows.labor_cost + 0.15 * rows.capital)).mean()
+    shares = rows.labor_cost / (rows.labor_cost + 0.15 * rows.capital)
+    elasticity = shares.groupby(rows.year).transform("mean")
     expected = elasticity * (rows.sales - rows.materials) / rows.labor_cost
     assert rows.markup.to_numpy() == pytest.approx(expected.to_numpy())
     assert len(rows) == len(accounts)
@@ -294,5 +353,5 @@ def test_the_colombian_example(cli, sql, reference_data, tmp_path):
     assert outcome.code == 0, outcome.err
     query = "SELECT count(markup) n, median(markup) m, min(year) y FROM production_markups"
     (found,) = sql(tmp_path, f"{query} WHERE status = 'ok'")
-    assert (found["n"], found["y"]) == (6187, 1981)
+    assert (found["n"], found["y"]) == (6167, 1981)  # the screen takes 20 rows
     assert 1 < found["m"] < 1.5

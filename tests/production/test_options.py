@@ -1,4 +1,5 @@
 from inspect import signature
+from typing import get_args
 
 import pytest
 
@@ -12,6 +13,12 @@ from markuplake.schemas.jobs.production import SPEC, ProductionOptions
     [
         ({}, "labor_cost materials capital", "materials"),
         ({"method": "op"}, "labor_cost materials capital", "materials"),
+        (
+            {"method": "lp", "proxy": "investment", "free": ["labor_cost", "materials"]},
+            "labor_cost materials capital",
+            "materials",
+        ),
+        ({"method": "acf", "proxy": "capex"}, "labor_cost materials capital", "materials"),
         ({"method": "acf", "value_added": True}, "labor_cost capital", "labor_cost"),
         ({"method": "lp", "value_added": True, "free": "employees"}, "employees capital", None),
         (
@@ -40,6 +47,15 @@ def test_default_inputs(given, inputs, flexible):
         ({"coefficients": {"all": {"materials": 0.6}}}, "needs a value for labor_cost"),
         ({"coefficients": {"15": {"material": 0.6}}}, "Did you mean 'materials'"),
         ({"reform_years": [1997, 1989]}, "earlier year"),
+        ({"window": 3}, "dgkp cannot use window"),
+        ({"proxy": "investment"}, "needs a proxy that is an input"),
+        ({"method": "cost_share", "exit_correction": True}, "cannot use exit_correction"),
+        ({"method": "cost_share", "year_effects": True}, "cannot use year_effects"),
+        ({"method": "gnr", "value_added": True}, "cannot use value_added"),
+        ({"method": "gnr", "free": ["a", "b"]}, "needs a share of revenue"),
+        ({"method": "dynamic_panel", "share_correction": True}, "cannot use share_correction"),
+        ({"method": "acf", "output_kind": "quantity"}, "Name it in output"),
+        ({"screen": 0.03}, "screen is a factor"),
         ({"bootstrap": 1}, "no standard error"),
     ],
 )
@@ -56,7 +72,9 @@ def test_the_function_takes_and_describes_every_option():
 
 def test_the_paper_preset_suits_every_method():
     assert ProductionOptions.resolve({}, "paper").moments == "paper"
-    assert ProductionOptions.resolve({"method": "ols"}, "paper").bootstrap == 500
+    for method in get_args(ProductionOptions.model_fields["method"].annotation):
+        options = ProductionOptions.resolve({"method": method}, "paper")
+        assert (options.bootstrap, options.trim, options.screen_factor) == (500, 0.03, 0)
 
 
 def test_deflators_are_read_from_the_table_of_their_amount():

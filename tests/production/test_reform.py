@@ -6,6 +6,7 @@ import pyfixest
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from markuplake.jobs.production.reform_regressions import Reform
 from markuplake.jobs.production.standard_errors import (
@@ -15,7 +16,7 @@ from markuplake.jobs.production.standard_errors import (
 )
 from markuplake.schemas.jobs.production import TARIFFS
 from markuplake.simulate.production import TRANSLOG, Economy, simulate
-from markuplake.udfs.production.fit_and_resample import draw_firms, resample
+from markuplake.udfs.production.fit_and_resample import draw_firms, resample, with_stability
 from markuplake.udfs.production.specification import SectorFit
 from markuplake.udfs.production.trade_reform import Analysis, figures, regressions
 from markuplake.udfs.stats.regression import regress_arrays
@@ -23,9 +24,9 @@ from tests.production.panels import markups_of, product_options, product_panel
 
 COEFFICIENTS = {"all": {**TRANSLOG, "input_price:log_price": 0.8}}
 OPTIONS = product_options(
-    coefficients=COEFFICIENTS, product_effects=True, reform_years=(2003, 2009)
+    coefficients=COEFFICIENTS, product_effects=True, reform_years=(2003, 2009), trim=0.03
 )
-MODELS = regressions(by_product=True, tariffs=TARIFFS)
+MODELS = regressions(by_product=True, varying=TARIFFS)
 
 
 @pytest.fixture(scope="module")
@@ -135,11 +136,17 @@ def test_a_firm_drawn_twice_is_two_firms_and_sectors_agree_on_the_draw(seed, rep
 @pytest.mark.parametrize(("succeeded", "status"), [(8, "ok"), (4, "bootstrap_failed")])
 def test_failed_replications_are_counted(succeeded, status):
     draws = [SectorFit("ok", {"materials": 0.1 * at}) for at in range(succeeded)]
-    fits = {"S": SectorFit("ok", {"materials": 0.6})}
+    draws += [SectorFit("implausible", {"materials": 9.0})] * (10 - succeeded)
+    fits = {"S": SectorFit("ok", {"materials": 0.6}, n_firms=50)}
     found = production_function_estimates(fits, Replications(10, {"S": draws}), product_options())
     row = next(row for row in found if row.term == "materials")
     assert (row.status, row.diagnostics["replications_failed"]) == (status, 10 - succeeded)
-    expected = 0.1 * np.arange(succeeded).std(ddof=1) if status == "ok" else np.nan
+    # The two that failed count as the tails of a normal distribution.
+    middle = stats.truncnorm(*stats.norm.ppf([0.1, 0.9])).std()
+    expected = 0.1 * np.arange(succeeded).std(ddof=1) / middle if status == "ok" else np.nan
+    assert with_stability(fits["S"], draws).status == (
+        "ok" if status == "ok" else "weakly_identified"
+    )
     assert row.std_error == pytest.approx(expected, nan_ok=True)
 
 

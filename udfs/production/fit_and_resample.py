@@ -23,11 +23,13 @@ MOST_FAILED = 0.25
 """The share of replications that may fail. Beyond it, the rest say too little of the tails."""
 
 
-def fit_sector(panel: pd.DataFrame, spec: Method) -> SectorFit:
-    """One sector's production function."""
+def fit_sector(panel: pd.DataFrame, spec: Method, start: SectorFit | None = None) -> SectorFit:
+    """One sector's production function. A replication passes the full sample's as `start`."""
     if isinstance(spec, Dgkp):
-        return guarded(partial(fit_products, panel, spec))
-    return guarded(partial(fit_firms, panel, spec))
+        return guarded(partial(fit_products, panel, spec, start))
+    if start is None:
+        return guarded(partial(fit_firms, panel, spec))
+    return refit_firms(panel, spec, start)(np.ones(panel["firm"].max() + 1, dtype=int))
 
 
 def with_stability(fit: SectorFit, refits: Sequence[SectorFit]) -> SectorFit:
@@ -105,9 +107,7 @@ def refit_sector(
 
     def by_copying(times: Codes) -> SectorFit:
         drawn = resample(panel, times)
-        if not len(drawn):
-            return SectorFit(TOO_FEW_FIRMS)
-        return guarded(partial(fit_products, drawn, spec, start))
+        return fit_sector(drawn, spec, start) if len(drawn) else SectorFit(TOO_FEW_FIRMS)
 
     return map(by_copying, draws)
 

@@ -1,0 +1,110 @@
+"""The job on accounts alone: the screen, the aggregates with their bands, and the scorecard."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.validity.production import firm_level
+from benchmarks.validity.scores import score
+from markuplake import production
+from markuplake.simulate.production import Industry, accounts
+from markuplake.udfs.production.fit_and_resample import draw_firms
+
+INDUSTRY = Industry("rented", firms=60, years=4, markup_trend=0.15)
+CLEAN = pd.concat([accounts(INDUSTRY, at, name) for at, name in enumerate("AB")], ignore_index=True)
+MISTYPED = {70: ["sales"], 301: ["sales", "labor_cost", "materials", "capital"]}
+KEYS = ["sector", "year"]
+
+
+def by_hand(rows):
+    """Sales-weighted markups from each sector-year's cost shares, with firms `times` over."""
+    share = rows.materials / (rows.materials + rows.labor_cost + 0.15 * rows.capital)
+    cell = rows.assign(share=share * rows.times).groupby(KEYS)
+    markup = cell.share.transform("sum") / cell.times.transform("sum") * rows.sales / rows.materials
+    rows = rows.assign(top=markup * rows.sales * rows.times, weight=rows.sales * rows.times)
+    sums = pd.concat([rows, rows.assign(sector="all")]).groupby(KEYS)[["top", "weight"]].sum()
+    return sums.top / sums.weight
+
+
+@pytest.fixture(scope="module")
+def done(spark):
+    rows = CLEAN.copy()
+    for row, columns in MISTYPED.items():
+        rows.loc[row, columns] *= 1000
+    # Tariffs by country are another job's.
+    tariffs = spark.createDataFrame([("FR", 2001, 0.1)], "country string, year int, tariff double")
+    given = {"tariffs": tariffs, "method": "cost_share", "bootstrap": 8}
+    result = production(spark.createDataFrame(rows), **given)
+    return {name: frame.toPandas() for name, frame in vars(result).items()}
+
+
+@pytest.mark.both
+def test_mistyped_rows_are_listed_and_left_out_of_the_aggregates(done):
+    listed = done["markups"].query("status == 'gross_error'").sort_values("firm_id")
+    keys = ["firm_id", "year"]
+    assert listed[keys].to_numpy().tolist() == CLEAN.loc[list(MISTYPED), keys].to_numpy().tolist()
+    assert len(done["markups"]) == len(CLEAN)
+    assert set(done["markups"].output) == {"revenue"}
+    step = done["sample_flow"].set_index("step").loc["is not a gross error"]
+    assert step.rows_before - step.rows_after == 2
+    assert "no column industry" in " ".join(done["sample_flow"].note.dropna())
+    found = done["aggregates"].set_index(KEYS).sort_index().sales_weighted.tolist()
+    assert found == pytest.approx(by_hand(CLEAN.drop(list(MISTYPED)).assign(times=1)).tolist())
+
+
+def test_a_replication_redraws_firms_and_the_band_is_their_spread(done):
+    rows = CLEAN.drop(list(MISTYPED))
+    rows["times"] = draw_firms(120, 0, 5)[rows.groupby("firm_id").ngroup()]
+    draws = done["replications"].set_index(KEYS).sort_index()
+    assert draws.sales_weighted[draws.replication == 5].tolist() == pytest.approx(
+        by_hand(rows).tolist()
+    )
+    bands = done["aggregates"].set_index(KEYS).sort_index()
+    margin = 2.3646 * np.log(draws.sales_weighted).groupby(KEYS).std()  # t with 7 degrees
+    expected = bands.sales_weighted * np.exp(margin)
+    assert bands.sales_weighted_high.tolist() == pytest.approx(expected.tolist(), rel=1e-5)
+
+
+def test_each_year_has_its_elasticities(done):
+    found = done["estimates"].set_index(["model", "sample", "term"])
+    row = found.loc["yearly_elasticities", "B 2003", "materials"]
+    assert set(done["markups"].query("sector == 'B' and year == 2003").elasticity) == {row.estimate}
+    assert row.ci_low < 0.55 < row.ci_high
+
+
+def test_a_part_of_the_scorecard(spark):
+    scores = score(firm_level("op", "trending_markups=severe", spark, range(6)))
+    assert len(scores) == 5
+    assert all(each.ok == 6 and each.covered >= 5 for each in scores.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("industries", [1, 3])
+def test_the_effect_of_tariffs_on_markups_from_revenue(spark, industries):
+    """Table A4. With one industry in each sector, sector-year effects would absorb the tariff."""
+    rng, rows = np.random.default_rng(0), accounts(Industry("rented", firms=1800, years=6))
+    number = rows.firm_id.str[4:].astype(int)
+    rows = rows.assign(industry=(number % (6 * industries)).astype(str), sector=number % 6)
+    tariffs = rows[["industry", "year"]].drop_duplicates()
+    tariffs["output_tariff"] = rng.uniform(0, 1, len(tariffs))
+    rows = rows.merge(tariffs)
+    rows["sales"] *= np.exp(0.4 * rows.pop("output_tariff"))
+    if industries > 1:  # a shock to the sector that moves with its tariffs
+        shock = rows.merge(tariffs).groupby(KEYS).output_tariff.transform("mean")
+        rows["sales"] *= np.exp(0.3 * shock)
+    tables = spark.createDataFrame(rows), None, spark.createDataFrame(tariffs)
+    found = production(*tables, method="ols", bootstrap=0).estimates.where("term = 'output_tariff'")
+    slopes = {row.model: row.estimate for row in found.collect()}
+    assert slopes["tariffs_markup"] == pytest.approx(0.4, abs=0.02)
+    assert (slopes["tariffs_markup_year_effects"] > 0.45) == (industries > 1)
+
+
+@pytest.mark.slow
+def test_a_quantity_is_labelled_and_its_share_is_of_sales(spark):
+    rows = accounts(Industry("gross", firms=300))
+    rows = rows.assign(quantity=rows.sales / 70)
+    result = production(spark.createDataFrame(rows), method="op", output="quantity", bootstrap=0)
+    found = result.markups.toPandas().merge(rows)
+    assert set(found.output) == {"quantity"}
+    # The share correction is on, and takes out the shock to output.
+    assert found.markup.to_numpy() == pytest.approx(found.true_markup.to_numpy(), rel=0.04)

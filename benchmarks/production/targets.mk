@@ -1,3 +1,5 @@
-.PHONY: production-accuracy
-production-accuracy: install
-	PYTHONPATH=. $(BIN)/python benchmarks/production/accuracy.py
+.PHONY: bench-production
+
+# ARGS may give another --method, or fewer --sectors.
+bench-production: install
+	$(BIN)/python -m benchmarks.production.national $(ARGS)

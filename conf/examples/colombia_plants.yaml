@@ -8,11 +8,11 @@ inputs:
     two_digit_years_from: 1950
 jobs:
   production:
-    method: acf
+    method: acf   # or gnr, without constant_returns, for the published elasticities
     in_logs: true
     output: RGO
     free: [L]
     state: [K]
     proxy: RI
     flexible_share: share    # RGO and RI are deflated, and the markup needs the nominal share
-    constant_returns: true   # without it the labour elasticity comes out just below zero
+    constant_returns: true   # without it an elasticity comes out just below zero

@@ -29,7 +29,7 @@ def clean_accounts(
     context: Context,
     flow: SampleFlow,
 ) -> DataFrame:
-    """One row a firm and year, with `variables` beside the logs of the inputs, and `gross_error`."""
+    """One row a firm and year, with the logs of the inputs, `variables` and `gross_error`."""
     _check_accounts(accounts, options)
     # Rows that share a key are identical by now, so it does not matter which is kept.
     copy = F.row_number().over(Window.partitionBy(*FIRM_YEAR).orderBy("year"))
@@ -55,7 +55,7 @@ def clean_accounts(
     revenue = number("sales") if "sales" in accounts.columns else None
     if options.method != "dgkp":
         nominal, columns["output"] = _output(options)
-        has_sales = options.output_is_quantity and revenue is not None
+        has_sales = options.output_is_quantity and not options.value_added and revenue is not None
         columns["revenue"] = revenue = _nominal("sales", options) if has_sales else nominal
         screened.append("output")
     columns["flexible_cost"] = _flexible_cost(options, revenue)

@@ -88,7 +88,7 @@ class Aggregates:
         return from_rows(self._spark, REPLICATIONS, lines)
 
     def raval_estimates(self, options: ProductionOptions) -> Iterator[Estimate]:
-        """Cost shares make the two inputs' markups agree on average, so only correlations test them."""
+        """Cost shares make the two markups agree on average, so only a correlation tests them."""
         terms = ["correlation"] if options.method == "cost_share" else RAVAL_TERMS
         for sector, own in self._totals.items():
             cells = [self._cells[sector, year] for year in own.years]

@@ -62,12 +62,13 @@ from .standard_errors import (
 _ROWS_PER_BUCKET = 200_000  # of whole firms, whose inputs one task splits at once
 _WARNINGS = {
     INCONSISTENT_INPUTS: "an input or output seems not to be money in the same unit as the rest, "
-    "as with hours, kilograms or thousands. Name spending in free, flexible_cost or flexible_share.",
+    "as with hours, kilograms or thousands. Give all in one currency unit, or name the spending "
+    "in flexible_cost or flexible_share.",
     NOT_IDENTIFIED: "the data do not pin down the production function. For gross output, something "
     "besides productivity has to move the flexible input: name it in instruments, or use "
     "value_added or the method cost_share.",
     MISSPECIFIED: "the data reject the model, so the level of markups is in doubt. Try other "
-    "instruments, a window, or another method.",
+    "instruments, a window, or another method: acf and dynamic_panel need no exact proxy.",
     MULTIPLE_OPTIMA: "another production function fits as well. See production_optima.",
     WEAKLY_IDENTIFIED: "the elasticities are loosely held, and their intervals may be too narrow. "
     "Use broader sectors, or add instruments.",
@@ -172,7 +173,7 @@ def fit_sectors(panel: Panel, fit: Callable[[pd.DataFrame], SectorFit], context:
 
 
 def fit_standard_approach(panel: Panel, options: ProductionOptions, context: Context) -> Fits:
-    """Table A3, for Figure A1: what Levinsohn and Petrin's method makes of dgkp's firms' revenue."""
+    """Table A3, for Figure A1: Levinsohn and Petrin's method on the same firms' revenue."""
     if options.method != "dgkp" or options.coefficients is not None:
         return {}
     shared = options.model_dump(include={"free", "state", "proxy", "min_firms"})

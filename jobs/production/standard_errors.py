@@ -35,7 +35,7 @@ from .reform_regressions import Reform
 IMPACT = "overall_impact"
 
 # Each batch of replications gets its own copy of the rows. Five replications share the cost of a
-# copy, and once there are twenty tasks more copies only add to the shuffle. No result depends on it.
+# copy, and once there are twenty tasks more only add to the shuffle. No result depends on these.
 _SMALLEST_BATCH, _ENOUGH_TASKS = 5, 20
 
 
@@ -140,25 +140,29 @@ def production_function_estimates(
         refits = replications.sectors.get(sector) if total else None
         # The polynomial behind gnr's elasticities is only an approximation, and is not reported.
         kind = "elasticities" if options.method == "gnr" else "coefficients"
-        for row in fit_estimates("production_function", sector, fit, kind, inputs, refits):
-            yield from [row] if row.term != RETURNS else []
+        rows = fit_estimates("production_function", sector, fit, kind, inputs, refits)
+        yield from (row for row in rows if row.term != RETURNS)
         if options.coefficients is not None:
             continue
-        # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
-        plain = (lambda f: f) if options.degree == 1 else partial(replace, std_errors={})
-        terms = (*inputs, RETURNS)
-        yield from fit_estimates(
-            "output_elasticities", sector, plain(fit), "elasticities", terms, refits
-        )
+        yield from _elasticities("output_elasticities", sector, fit, options, refits)
         for year, own in fit.by_year.items():
+            dated = replace(own, diagnostics=own.diagnostics | {"year": year})
             draws = refits and [each.of_year(year) for each in refits]
-            sample, own = (
-                f"{sector} {year}",
-                replace(own, diagnostics=own.diagnostics | {"year": year}),
+            yield from _elasticities(
+                "yearly_elasticities", f"{sector} {year}", dated, options, draws
             )
-            yield from fit_estimates(
-                "yearly_elasticities", sample, plain(own), "elasticities", terms, draws
-            )
+
+
+def _elasticities(
+    model: str,
+    sample: str,
+    fit: SectorFit,
+    options: ProductionOptions,
+    refits: Sequence[SectorFit] | None,
+) -> Iterator[Estimate]:
+    # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
+    fit = fit if options.degree == 1 else replace(fit, std_errors={})
+    return fit_estimates(model, sample, fit, "elasticities", (*options.inputs, RETURNS), refits)
 
 
 def fit_estimates(

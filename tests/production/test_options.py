@@ -54,7 +54,7 @@ def test_default_inputs(given, inputs, flexible):
         ({"method": "gnr", "value_added": True}, "cannot use value_added"),
         ({"method": "gnr", "free": ["a", "b"]}, "needs a share of revenue"),
         ({"method": "dynamic_panel", "share_correction": True}, "cannot use share_correction"),
-        ({"method": "acf", "output_kind": "quantity"}, "Name it in output"),
+        ({"method": "acf", "output_kind": "quantity"}, "Name them in output"),
         ({"screen": 0.03}, "screen is a factor"),
         ({"bootstrap": 1}, "no standard error"),
     ],

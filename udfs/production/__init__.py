@@ -4,11 +4,15 @@ Sections, equations and footnotes are those of De Loecker, Goldberg, Khandelwal 
 
     specification      what is estimated, and the result for a sector
     regressors         a panel's columns as matrices, and projections on them
-    dgkp, firm_level   each method's sample, first stage and instruments
+    outliers           gross errors, and trimmed tails
+    corrections        year effects and exit
+    dgkp, firm_level   each method's sample, windows and checks
+    control_function, gnr, dynamic_panel   the firm-level estimators
     gmm_moments        the second stage's criterion
     gmm_search         its minimisation, and whether the minimum identifies anything
     allocation         how multi-product firms split their inputs
     ratio_estimator    markups, as elasticities over shares
+    aggregates         their weighted means, and Raval's test
     trade_reform       the regressions and figures of section 4
     fit_and_resample   all of these in order, on the data or on a bootstrap draw
 """

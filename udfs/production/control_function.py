@@ -104,7 +104,7 @@ def acf(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) -> Esti
         instruments = np.hstack([instruments, technology.basis(centred[before])])
     output, first = sample["output"].to_numpy(), first_stage(sample, spec, corrections.years)
     if spec.extended_moments and spec.gross_output:
-        # Where a wedge moves the flexible input, last year's inputs alone hardly tell the two apart.
+        # Last year's inputs alone can hardly tell productivity from the markup or an input's price.
         earlier = Lag(sample["firm"].to_numpy(), sample["year"].to_numpy(), 2)
         twice = np.column_stack([earlier.of(each)[now] for each in (output, *inputs.T)])
         instruments = np.hstack([instruments, zero_if_missing(twice)])

@@ -1,4 +1,4 @@
-"""Blundell and Bond (2000): productivity is an AR(1) and perhaps a firm effect, so no proxy is needed.
+"""Blundell and Bond (2000): productivity is an AR(1) and perhaps a firm effect. It needs no proxy.
 
     (y - rho y') - beta (x - rho x') = (1 - rho) eta + xi + epsilon - rho epsilon'
 
@@ -155,9 +155,9 @@ def dynamic_panel(sample: pd.DataFrame, spec: FirmLevel, corrections: Correction
             return replace(counted, status=TOO_FEW_OBSERVATIONS)
         optima = moments.search()
         rejected = optima[0].verdict != "candidate" or moments.p_value(optima[0]) < _FIRM_EFFECTS
-        if rejected and Lag(firm[now], year[now]).found.any():
-            if _has_enough(other := system(True)[0]):
-                moments, optima, marks = other, other.search(), {"firm_effects": 1.0}
+        has_changes = Lag(firm[now], year[now]).found.any()
+        if rejected and has_changes and _has_enough(other := system(True)[0]):
+            moments, optima, marks = other, other.search(), {"firm_effects": 1.0}
         return _judged(replace(counted, diagnostics=marks), moments, optima, spec)
 
     return fit
@@ -176,9 +176,9 @@ def _judged(
     counted: SectorFit, moments: _System, optima: list[Optimum], spec: FirmLevel
 ) -> SectorFit:
     names, best = spec.roles.inputs, optima[0]
-    loadings, jacobian = (moments.data @ each for each in moments.loadings(best.parameters))
+    residual, jacobian = (moments.data @ each for each in moments.loadings(best.parameters))
     gradient = np.r_[moments.span[spec.roles.focus(names)], 0.0]
-    checks = identification(loadings, jacobian, moments.basis, gradient, moments.firm)
+    checks = identification(residual, jacobian, moments.basis, gradient, moments.firm)
     checks |= {"persistence": best.parameters[-1], "objective": best.objective}
     if moments.surplus:
         checks["overidentification_p_value"] = moments.p_value(best)

@@ -107,8 +107,8 @@ def _fit(sample: pd.DataFrame, spec: FirmLevel, fewest_firms: int) -> SectorFit:
             ):
                 found = found.judged(MISSPECIFIED)
     if found.status == NOT_IDENTIFIED and spec.year_effects is None and corrections.years.size:
-        # Only what all firms share, such as the price of materials, may move the flexible input.
-        # That identifies f if no shock to productivity is shared too, which a few years cannot show.
+        # What all firms share, such as the price of materials, may be all that moves the input.
+        # That identifies f unless they share shocks to productivity, which few years cannot show.
         plain = _fit(sample, replace(spec, year_effects=False), fewest_firms)
         if plain.usable:
             return plain.judged(gravest([plain.status, WEAKLY_IDENTIFIED]))
@@ -192,7 +192,7 @@ def _trusts_an_input(spec: FirmLevel) -> bool:
 def _proxy_misfit(
     sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections
 ) -> dict[str, float]:
-    """If the proxy and the controls reveal productivity, last year cannot predict what they leave."""
+    """If the proxy and controls reveal productivity, last year cannot predict what they leave."""
     now, first = corrections.now, first_stage(sample, spec, corrections.years)
     residual = first.net(sample["output"].to_numpy())
     earlier = np.column_stack([log_inputs(sample, spec.roles), residual])[corrections.before]

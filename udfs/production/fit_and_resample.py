@@ -142,7 +142,7 @@ class Bootstrap:
         fits: Mapping[int, Fits],
         models: Mapping[str, Regression],
     ) -> dict[int, tuple[dict[str, list[float]], dict[str, Totals]]]:
-        """By replication: each model's coefficients, and if rows are products each sector's totals."""
+        """By replication: each model's coefficients, and for products each sector's totals."""
         # Only coefficients are kept, so clustered errors would be wasted work.
         plain = {name: replace(each, errors="iid", cluster=()) for name, each in models.items()}
         found = {}

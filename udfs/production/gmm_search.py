@@ -85,7 +85,7 @@ class Screen:
 
     def from_spurious(self, elasticities: Floats) -> float:
         """Output is proportional to spending on a static input, whatever the technology. So one for
-        that input and zero for the others solves the moments too. This is the distance from there."""
+        that input and zero for the others solves the moments too. This is the distance to it."""
         corners = np.eye(len(elasticities))[self.static]
         return float(np.abs(elasticities - corners).max(axis=1).min(initial=np.inf))
 

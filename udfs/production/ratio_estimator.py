@@ -175,8 +175,8 @@ def yearly_coefficients(fit: SectorFit, years: Iterable[int], spec: FirmLevel) -
 def markdowns(labor: Floats, materials: Floats, cost_ratio: Floats) -> Floats:
     """The wedge in labour over that in materials, from their elasticities and relative cost.
 
-    The markup is in both wedges and cancels, which leaves the marginal revenue product over the wage
-    (Yeh, Macaluso and Hershbein, 2022).
+    The markup is in both wedges and cancels, which leaves the marginal revenue product over the
+    wage (Yeh, Macaluso and Hershbein, 2022).
     """
     known = (labor > 0) & (materials > 0)
     return cost_ratio * labor / np.where(known, materials, np.nan)

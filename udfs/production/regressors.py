@@ -2,6 +2,7 @@
 
 Every panel has `firm` (an integer), `firm_id`, `year`, `sector`, `industry`, `revenue`, `output`
 (log quantity, or log deflated output), `flexible_cost`, and one column of logs for each input.
+Where there is a markdown, `cost_ratio` is spending on materials over that on labour.
 A product panel adds `product`, `unit`, `n_products`, `stays_single`, `three_years_single`,
 `log_price`, `market_share` and `firm_revenue`. Controls are there if the data have them.
 """

@@ -10,7 +10,7 @@ import pandas as pd
 from ...schemas.jobs.production import FIGURES, TARIFFS, ProductionOptions
 from ...schemas.statuses import GROSS_ERROR, INCONSISTENT_INPUTS
 from ...schemas.table import Column
-from ..shared.grouping import Codes, Flags, Floats
+from ..shared.grouping import Codes, Floats
 from ..stats.panels import GroupEffects, Lag
 from ..stats.regression import Fit, Regression, regress_arrays
 from .outliers import within_trim

@@ -247,7 +247,8 @@ class ProductionOptions(JobOptions):
     def account_columns(self) -> tuple[str, ...]:
         """The columns of firm_accounts in which every row needs a value."""
         output = () if self.method == "dgkp" else self.output_columns
-        if self.output_kind == "quantity" and self.flexible_input and not self.flexible_share:
+        has_share = self.flexible_share or self.value_added or not self.flexible_input
+        if self.output_kind == "quantity" and not has_share:
             output = (*output, "sales")
         named = (*output, *self.inputs, self.proxy_column, self.flexible_cost, self.flexible_share)
         return tuple(dict.fromkeys(name for name in named if name))
@@ -329,8 +330,10 @@ class ProductionOptions(JobOptions):
             "method gnr needs a share of revenue. Name its input in flexible": (
                 self.method == "gnr" and not self.flexible_input
             ),
-            "output_kind: quantity needs the column of quantities. Name it in output": (
-                self.output_kind == "quantity" and self.output in (None, "sales")
+            "output_kind: quantity needs quantities. Name them in output, or prices in deflators": (
+                self.output_kind == "quantity"
+                and self.output in (None, "sales")
+                and not self.deflators
             ),
             "supplied coefficients leave nothing for exit_correction or year_effects to do": (
                 self.coefficients and (self.exit_correction or self.year_effects)

@@ -181,3 +181,8 @@ def test_every_flaw_changes_the_data(flaw):
     assert not mild.tables["firm_accounts"].equals(severe.tables["firm_accounts"])
     assert not severe.tables["firm_accounts"].duplicated(["firm_id", "year"]).any()
     assert ProductionOptions.resolve(severe.options)
+
+
+def test_exit_is_corrected_for_where_the_proxy_is_inexact():
+    fit, _ = estimate("acf", Industry(firms=2500, exit=0.1))
+    assert list(fit.elasticities.values())[:3] == pytest.approx([0.25, 0.5, 0.2], abs=0.05)

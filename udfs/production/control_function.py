@@ -16,7 +16,7 @@ from ..stats.regression import Regression, regress_arrays
 from .corrections import Corrections
 from .gmm_moments import Moments, Sample
 from .gmm_search import Screen, identification, solve, status_of
-from .regressors import Projection, Variables, log_inputs, orthonormal, polynomial, zero_if_missing
+from .regressors import Projection, Variables, lagged_logs, log_inputs, orthonormal, polynomial
 from .specification import FirmLevel, Roles, SectorFit, Technology, vector
 
 Estimator = Callable[[SectorFit, Floats | None, SectorFit | None], SectorFit]
@@ -103,11 +103,10 @@ def acf(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) -> Esti
         # any form has a false root at which lagged productivity is itself a sum of instruments.
         instruments = np.hstack([instruments, technology.basis(centred[before])])
     output, first = sample["output"].to_numpy(), first_stage(sample, spec, corrections.years)
-    if spec.extended_moments and spec.gross_output:
+    if spec.has_second_lags:
         # Last year's inputs alone can hardly tell productivity from the markup or an input's price.
         earlier = Lag(sample["firm"].to_numpy(), sample["year"].to_numpy(), 2)
-        twice = np.column_stack([earlier.of(each)[now] for each in (output, *inputs.T)])
-        instruments = np.hstack([instruments, zero_if_missing(twice)])
+        instruments = np.hstack([instruments, lagged_logs(sample, spec.roles, earlier)[now]])
     foreseen = Projection(instruments, first.basis.T[before])
 
     def stages(times: Floats | None) -> tuple[Floats, Floats | float]:

@@ -7,10 +7,12 @@ from scipy import special
 from ...schemas.jobs.production import TARIFFS
 from ..shared.grouping import Flags, Floats
 from ..stats import probit
+from ..stats.panels import Lag
 from .regressors import (
     Projection,
     Variables,
     lag_pairs,
+    lagged_logs,
     log_inputs,
     orthonormal,
     polynomial,
@@ -18,7 +20,7 @@ from .regressors import (
     symmetric_inverse,
     year_indicators,
 )
-from .specification import Method, SectorFit
+from .specification import FirmLevel, Method, SectorFit
 
 FEWEST_TRANSITIONS = 10
 """Of each outcome, for a selection probit to be fitted. A choice, not from the paper."""
@@ -61,7 +63,7 @@ class Corrections:
             self.years = self.years[:, :0]
         self._probit: tuple[Floats, Floats, Floats, Floats] | None = None
         if exit is not False:
-            self._fit_survival(sample, known, stays.astype(float), only_if_needed=exit is None)
+            self._fit_survival(sample, spec, known, stays.astype(float), exit is None)
         used = {"year_effects": self.years.size, "exit_correction": self._probit}
         self.diagnostics = {name: 1.0 for name, found in used.items() if found}
         self.left_out = ["the exit correction"] if exit and not self._probit else []
@@ -95,7 +97,7 @@ class Corrections:
         return explains(self.years[now], output[now], earlier)[1] < _NEEDED
 
     def _fit_survival(
-        self, sample: pd.DataFrame, known: Floats, stays: Floats, only_if_needed: bool
+        self, sample: pd.DataFrame, spec: Method, known: Floats, stays: Floats, only_if_needed: bool
     ) -> None:
         """A probit for survival, where there is a next year."""
         year = sample["year"].to_numpy()
@@ -106,6 +108,12 @@ class Corrections:
         if only_if_needed and explains(known[seen], stays[seen], years)[1] >= _NEEDED:
             return
         regressors = np.hstack([known, self.years])
+        if isinstance(spec, FirmLevel) and spec.has_second_lags:
+            # The ratio makes an instrument valid among survivors only if the probit has seen it.
+            lag = Lag(sample["firm"].to_numpy(), year)
+            regressors = np.column_stack(
+                [regressors, lagged_logs(sample, spec.roles, lag), lag.found]
+            )
         chance = probit.predict(stays, regressors, seen)
         index = special.ndtri(chance.clip(1e-15, 1 - 1e-15))
         sign, design = 2 * stays - 1, np.column_stack([np.ones(len(year)), regressors])

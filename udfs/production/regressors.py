@@ -185,6 +185,12 @@ def zero_if_missing(instruments: Floats) -> Floats:
     return (frame - frame.mean()).fillna(0.0).to_numpy(float)
 
 
+def lagged_logs(panel: pd.DataFrame, roles: Roles, lag: Lag) -> Floats:
+    """Output and the inputs, as instruments."""
+    logs = panel["output"].to_numpy(), *log_inputs(panel, roles).T
+    return zero_if_missing(np.column_stack([lag.of(each) for each in logs]))
+
+
 def year_indicators(panel: pd.DataFrame) -> Floats:
     """One column for each year but the first."""
     year = panel["year"].to_numpy()

@@ -200,6 +200,12 @@ class FirmLevel(_Common):
     window: int
     """The years behind each year's elasticities; 0 for all."""
 
+    @property
+    def has_second_lags(self) -> bool:
+        """Whether output and the inputs of two years before are instruments."""
+        extended = self.method == "acf" and self.extended_moments and self.gross_output
+        return extended or self.method == "dynamic_panel"
+
 
 Method = Dgkp | FirmLevel
 

@@ -79,10 +79,11 @@ def build_panel(
     _require_variables(rows, offered, roles)
 
     rules[_HAS_SECTOR] = F.col("sector").isNotNull()
-    rows = context.materialise(_with_firm_numbers(rows, rules))
-    errors = rows.where(reduce(and_, rules.values()) & F.col("gross_error"))
+    is_error = reduce(and_, rules.values()) & F.col("gross_error")
     if options.screen_factor:
         rules[SCREENED] = ~F.col("gross_error")
+    rows = context.materialise(_with_firm_numbers(rows, rules))
+    errors = rows.where(is_error)
     rows = flow.keep(rows, table, rules, value="revenue")
     rows = rows.drop("quantity", "real_revenue", "made", "one_unit", "gross_error")
     flow.require_rows(table, _FIXES)

@@ -77,7 +77,8 @@ def accounts(industry: Industry, seed: int = 0, sector: str = "S01") -> pd.DataF
         rank = (capital.argsort().argsort() + 0.5) / firms
         markup = np.log(industry.markup) + premium + 2 * industry.markup_trend * elapsed * rank
         markup = 0 * markup if kind == "competitive" else markup - np.log(kept)
-        markdown = np.log(industry.markdown) + wedge
+        # Where the markup comes from labour, or from cost shares, a wedge would be part of it.
+        markdown = np.log(industry.markdown) + wedge * (kind == "gross")
         level = effect + omega + industry.common_shocks * (rng.normal() + 3 * elapsed)
         level *= kept
 
@@ -93,15 +94,15 @@ def accounts(industry: Industry, seed: int = 0, sector: str = "S01") -> pd.DataF
             on_labor = labor + base["labor_cost"] - planned
         elif kind == "rented":
             planned = 2 * omega + capital
-            rent = np.log(theta["capital"] / _USER_COST) - markup + rng.normal(0, 0.1, firms)
-            on_labor, stock = on_labor + wedge, planned + rent
+            rent = np.log(theta["capital"] / _USER_COST) - markup + _unit_mean(0.1, firms, rng)
+            stock = planned + rent
         else:
             planned = level + bk * capital + bl * (on_labor - base["labor_cost"])
             planned += bm * (on_materials - base.get("materials", 0.0))
             planned /= 1 - bl - bm
-        output = np.exp(planned + rng.normal(-(industry.noise**2) / 2, industry.noise, firms))
+        output = np.exp(planned + _unit_mean(industry.noise, firms, rng))
         bought = np.exp(1.5 * level + capital if kind == "value_added" else planned + on_materials)
-        investment = np.exp(-1.6 + 1.5 * (omega + effect) + 0.5 * capital)
+        investment = np.exp(-1.6 + 1.5 * level / kept + 0.5 * capital)
         columns = {
             "firm_id": np.char.mod(f"{sector}-%d", number).astype(object) if year >= 0 else "",
             "year": FIRST_YEAR + year,
@@ -119,3 +120,8 @@ def accounts(industry: Industry, seed: int = 0, sector: str = "S01") -> pd.DataF
         frames += [pd.DataFrame(columns)] if year >= 0 else []
         capital = np.log(0.8 * np.exp(capital) + investment)
     return pd.concat(frames, ignore_index=True)
+
+
+def _unit_mean(spread: float, firms: int, rng: np.random.Generator) -> np.ndarray:
+    """The logs of shocks whose mean is one."""
+    return rng.normal(-(spread**2) / 2, spread, firms)

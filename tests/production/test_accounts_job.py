@@ -12,7 +12,8 @@ from markuplake.udfs.production.fit_and_resample import draw_firms
 
 INDUSTRY = Industry("rented", firms=60, years=4, markup_trend=0.15)
 CLEAN = pd.concat([accounts(INDUSTRY, at, name) for at, name in enumerate("AB")], ignore_index=True)
-MISTYPED = {70: ["sales"], 301: ["sales", "labor_cost", "materials", "capital"]}
+CLEAN.loc[479, "firm_id"] = "C-0"  # seen once, so the screen takes the whole firm
+MISTYPED = {70: ["sales"], 301: ["sales", "labor_cost", "materials", "capital"], 479: ["materials"]}
 KEYS = ["sector", "year"]
 
 
@@ -46,7 +47,7 @@ def test_mistyped_rows_are_listed_and_left_out_of_the_aggregates(done):
     assert len(done["markups"]) == len(CLEAN)
     assert set(done["markups"].output) == {"revenue"}
     step = done["sample_flow"].set_index("step").loc["is not a gross error"]
-    assert step.rows_before - step.rows_after == 2
+    assert step.rows_before - step.rows_after == 3
     assert "no column industry" in " ".join(done["sample_flow"].note.dropna())
     found = done["aggregates"].set_index(KEYS).sort_index().sales_weighted.tolist()
     assert found == pytest.approx(by_hand(CLEAN.drop(list(MISTYPED)).assign(times=1)).tolist())
@@ -82,7 +83,7 @@ def test_a_part_of_the_scorecard(spark):
 @pytest.mark.parametrize("industries", [1, 3])
 def test_the_effect_of_tariffs_on_markups_from_revenue(spark, industries):
     """Table A4. With one industry in each sector, sector-year effects would absorb the tariff."""
-    rng, rows = np.random.default_rng(0), accounts(Industry("rented", firms=1800, years=6))
+    rng, rows = np.random.default_rng(0), accounts(Industry(firms=1800, years=6))
     number = rows.firm_id.str[4:].astype(int)
     rows = rows.assign(industry=(number % (6 * industries)).astype(str), sector=number % 6)
     tariffs = rows[["industry", "year"]].drop_duplicates()

@@ -159,6 +159,7 @@ def test_markdowns_and_ravals_gap(markdown):
     [
         ("cost_share", "labor_cost", 1e-3, {}),
         ("cost_share", "hours", 1, {"free": ["hours", "materials"]}),
+        ("cost_share", "labor_cost", 30, {}),
         ("cost_share", "sales", 1e-3, {}),
         ("gnr", "materials", 60, {"form": "cobb_douglas"}),
         ("ols", "materials", 60, {}),

@@ -166,7 +166,9 @@ def _mixes_units(sample: pd.DataFrame, spec: FirmLevel, fit: SectorFit) -> bool:
     paid = [name for name in spec.roles.inputs if name != spec.roles.flexible]
     if any(_HEADCOUNT.fullmatch(name.lower()) for name in paid):
         return True
-    return min(fit.elasticities.values()) < _SMALLEST_COST_SHARE
+    cost_over_revenue = share / fit.elasticities.get(str(spec.roles.flexible), np.nan)
+    tiny = min(fit.elasticities.values()) < _SMALLEST_COST_SHARE
+    return bool(tiny or cost_over_revenue > 2 * LARGEST_SHARE)
 
 
 def _beyond_productivity(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) -> float:

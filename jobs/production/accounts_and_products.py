@@ -64,8 +64,6 @@ def clean_accounts(
         columns["cost_ratio"] = divide(materials, labor)
     if options.method == "dgkp":
         columns |= _firm_controls(accounts, options)
-    elif len(options.output_columns) > 1:
-        rules["value added is positive"] = (columns["revenue"] > 0) & columns["output"].isNotNull()
     elif has_sales:
         rules["revenue is positive"] = positive(columns["revenue"])
     if options.method == "cost_share":
@@ -78,17 +76,22 @@ def clean_accounts(
     marked = marked if revenue is None else marked.withColumn("_value", revenue)
     kept = flow.keep(marked, "firm_accounts", rules, value="_value")
     flow.require_rows("firm_accounts", fixes)
+    built = options.output_columns if len(options.output_columns) > 1 else ()
+    columns |= {f"_{name}": F.log(number(name)) for name in built}
     rows = kept.select(
         *FIRM_YEAR, *(each.alias(name) for name, each in (columns | dict(variables)).items())
     )
     # For dgkp, revenue is screened with the products, and the first input stands for size.
     size = F.col(screened[0]) if options.method == "dgkp" else F.log("revenue")
     logs = [size, F.log("flexible_cost"), *map(F.col, screened)]
+    if built:  # a slip in either part can take value added below zero, where it has no log
+        logs = [F.col("_sales"), *logs[1:], F.col("_materials")]
     by = ["sector"] if "sector" in columns else []
     if by and flow.size("firm_accounts").rows > blocks.MAX_GROUP_ROWS:
         for sector, held in rows.groupBy("sector").count().collect():
             blocks.check_group_size(held, f"The sector '{sector}'")
-    return with_gross_errors(rows, logs, by, options.screen_factor, context)
+    rows = with_gross_errors(rows, logs, by, options.screen_factor, context)
+    return rows.drop("_sales", "_materials")
 
 
 def _check_accounts(accounts: DataFrame, options: ProductionOptions) -> None:

@@ -92,14 +92,15 @@ def summary_table(
 
 def sectors_table(panel: Panel) -> DataFrame:
     """Table 1. A sector counts as empty in a year in which only others have rows."""
-    by_product = "product" in panel.rows.columns
-    single = F.when(F.col("n_products") == 1, F.col("firm")) if by_product else None
     counts = {"firms": F.count("*")}
-    if single is not None:
-        counts = {"firms": F.countDistinct("firm"), "single_product_firms": F.count(single)}
-        counts["products"] = F.countDistinct("product")
-    cells = also_pooled(panel.rows).groupBy("sector", "year")
-    cells = cells.agg(F.sum("revenue").alias("revenue"), *(c.alias(n) for n, c in counts.items()))
+    if "product" in panel.rows.columns:
+        counts = {
+            "firms": F.countDistinct("firm"),
+            "single_product_firms": F.count(F.when(F.col("n_products") == 1, 1)),
+            "products": F.countDistinct("product"),
+        }
+    grouped = also_pooled(panel.rows).groupBy("sector", "year")
+    cells = grouped.agg(F.sum("revenue").alias("revenue"), *(c.alias(n) for n, c in counts.items()))
     found = to_pandas(cells).sort_values(["sector", "year"])
     found["output_share"] = found["revenue"] / found.groupby("year")["revenue"].transform("max")
     means = found.groupby("sector")[["output_share", *counts]].sum() / found["year"].nunique()

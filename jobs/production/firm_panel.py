@@ -73,6 +73,9 @@ def build_panel(
     else:
         table, offered, rules = "firm_accounts", accounts.columns, {}
         rows = clean_accounts(accounts, _own_variables(accounts, roles), options, context, flow)
+        if len(options.output_columns) > 1:
+            positive = (F.col("revenue") > 0) & F.col("output").isNotNull()
+            rules["value added is positive"] = positive | F.col("gross_error")
     if unmatched := "tariffs" in tables and "industry" not in tables["tariffs"].columns:
         tables = {name: each for name, each in tables.items() if name != "tariffs"}
     rows = _with_tariffs(_with_labels(rows, by_product=options.method == "dgkp"), tables)

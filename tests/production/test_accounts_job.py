@@ -109,3 +109,14 @@ def test_a_quantity_is_labelled_and_its_share_is_of_sales(spark):
     assert set(found.output) == {"quantity"}
     # The share correction is on, and takes out the shock to output.
     assert found.markup.to_numpy() == pytest.approx(found.true_markup.to_numpy(), rel=0.04)
+
+
+@pytest.mark.slow
+def test_a_slip_in_either_part_of_value_added_is_listed(spark):
+    rows = accounts(Industry("value_added", firms=60, years=4))
+    rows.loc[[70, 80], "materials"] *= [100, 0.01]
+    rows.loc[90, "materials"] = 1.01 * rows.sales[90]  # a true loss
+    result = production(spark.createDataFrame(rows), method="ols", value_added=True, bootstrap=0)
+    listed = result.markups.where("status = 'gross_error'").toPandas()
+    assert sorted(listed.firm_id) == rows.firm_id[[70, 80]].tolist()
+    assert result.markups.count() == len(rows) - 1

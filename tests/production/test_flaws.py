@@ -12,9 +12,9 @@ from markuplake.udfs.production.specification import specify
 from tests.production.panels import accounts_panel, markups_of
 
 
-def estimate(method, industry, change=lambda rows: rows, **given):
+def estimate(method, industry, change=lambda rows: rows, seed=0, **given):
     given = {"method": method, "value_added": industry.kind == "value_added", **given}
-    options, truth = ProductionOptions.resolve(given), change(accounts(industry))
+    options, truth = ProductionOptions.resolve(given), change(accounts(industry, seed))
     panel = accounts_panel(truth, options)
     fit = fit_sector(panel, specify(options))
     rows = markups_of(panel, options, {"S01": fit}).astype({"firm_id": str})
@@ -58,11 +58,13 @@ def test_exit_is_corrected_for(method):
 
 
 def test_year_effects_take_out_common_shocks_and_are_off_without_them():
-    industry = Industry("value_added", firms=3000, common_shocks=0.1)
-    fit, _ = estimate("lp", industry)
-    assert fit.coefficients["capital"] == pytest.approx(0.4, abs=0.02)
-    without, _ = estimate("lp", industry, year_effects=False)
-    assert abs(without.coefficients["capital"] - 0.4) > 0.03
+    # A sector sees few common shocks, so the error that they cause differs much between draws.
+    def error(**given):
+        industry = Industry("value_added", firms=1000, common_shocks=0.1)
+        fits = [estimate("lp", industry, seed=seed, **given)[0] for seed in range(4)]
+        return np.mean([abs(fit.coefficients["capital"] - 0.4) for fit in fits])
+
+    assert error() < 0.02 < error(year_effects=False)
     clean, _ = estimate("lp", Industry("value_added"))
     assert not clean.diagnostics.keys() & {"year_effects", "exit_correction"}
 

@@ -182,7 +182,7 @@ def wooldridge(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) 
         for name, values in zip(names, logs.T, strict=True)
         if name not in spec.roles.state
     }
-    pairs = np.isfinite(list(lags.values())).all(axis=0)[corrections.now]
+    pairs = np.isfinite(sum(lags.values(), np.zeros(len(firm))))[corrections.now]
     rows = corrections.now[pairs]
     if len(rows) < 2:
         return lambda counted, *_: replace(counted, status=TOO_FEW_OBSERVATIONS)

@@ -256,7 +256,8 @@ def _minimise(
 ) -> optimize.OptimizeResult:
     return optimize.least_squares(
         lambda at: moments.residuals(at, scaled)[0],
-        start.round(14),  # the first step is bounded by the start's size, unless that is zero
+        # The first step is bounded by the start's size, so one at rounding error would never move.
+        start if np.abs(start).max() > 1e-8 else start + 1e-3,
         lambda at: moments.residuals(at, scaled)[1],
         method="lm",
         x_scale=1.0,

@@ -77,7 +77,7 @@ def _share_regression(slopes: Floats, log_share: Floats, times: Floats, gamma: F
 
     def misfit(at: Floats) -> float:
         level = slopes @ at
-        return times @ (log_share - np.log(level)) ** 2 if level.min() > 0 else np.inf
+        return float(times @ (log_share - np.log(level)) ** 2) if level.min() > 0 else np.inf
 
     current = misfit(gamma)
     for _ in range(200):

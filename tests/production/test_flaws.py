@@ -1,5 +1,7 @@
 """The firm-level methods on flawed accounts, against the simulator's truth, without Spark."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,10 +13,12 @@ from markuplake.udfs.production.fit_and_resample import draw_firms, fit_sector, 
 from markuplake.udfs.production.specification import specify
 from tests.production.panels import accounts_panel, markups_of
 
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
-def estimate(method, industry, change=lambda rows: rows, seed=0, **given):
+
+def estimate(method, industry, change=lambda rows: rows, **given):
     given = {"method": method, "value_added": industry.kind == "value_added", **given}
-    options, truth = ProductionOptions.resolve(given), change(accounts(industry, seed))
+    options, truth = ProductionOptions.resolve(given), change(accounts(industry))
     panel = accounts_panel(truth, options)
     fit = fit_sector(panel, specify(options))
     rows = markups_of(panel, options, {"S01": fit}).astype({"firm_id": str})
@@ -47,7 +51,7 @@ def test_the_share_correction_takes_the_markup_out_of_revenue():
     assert rise(rows, "markup") < rise(rows, "true_markup") - 0.02
 
 
-@pytest.mark.parametrize("method", ["acf", "lp", "wooldridge"])
+@pytest.mark.parametrize("method", ["lp", *map(slow, ["acf", "wooldridge"])])
 def test_exit_is_corrected_for(method):
     industry = Industry("value_added", firms=1500, exit=0.15)
     fit, _ = estimate(method, industry)
@@ -57,15 +61,20 @@ def test_exit_is_corrected_for(method):
         assert estimate(method, industry, exit_correction=False)[0].coefficients["capital"] < 0.37
 
 
-def test_year_effects_take_out_common_shocks_and_are_off_without_them():
-    # A sector sees few common shocks, so the error that they cause differs much between draws.
-    def error(**given):
-        industry = Industry("value_added", firms=1000, common_shocks=0.1)
-        fits = [estimate("lp", industry, seed=seed, **given)[0] for seed in range(4)]
-        return np.mean([abs(fit.coefficients["capital"] - 0.4) for fit in fits])
+def test_year_effects_take_out_a_common_shock_and_are_off_without_one():
+    def inflated(rows):
+        flows = ["sales", "labor_cost", "materials"]
+        return rows.assign(**{name: rows[name] * 1.2 ** (rows.year % 5) for name in flows})
 
-    assert error() < 0.02 < error(year_effects=False)
-    clean, _ = estimate("lp", Industry("value_added"))
+    def error(**given):
+        fit, _ = estimate("op", Industry(), inflated, **given)
+        return max(
+            abs(value - clean.elasticities[name]) for name, value in fit.elasticities.items()
+        )
+
+    clean, _ = estimate("op", Industry())
+    assert error() < 0.005
+    assert error(year_effects=False) > 0.05
     assert not clean.diagnostics.keys() & {"year_effects", "exit_correction"}
 
 
@@ -87,6 +96,7 @@ def test_a_rolling_window_is_centred_and_keeps_its_length_at_the_ends():
         }
 
 
+@pytest.mark.slow
 def test_a_window_follows_a_changing_elasticity():
     _, rows = estimate("op", Industry(technical_change=0.08), window=2)
     found = rows.groupby("year")[["elasticity", "true_elasticity"]].mean()
@@ -94,7 +104,7 @@ def test_a_window_follows_a_changing_elasticity():
     assert found.elasticity[2001] - found.elasticity[2008] > 0.04
 
 
-@pytest.mark.parametrize("method", ["acf", "dynamic_panel"])
+@pytest.mark.parametrize("method", ["acf", slow("dynamic_panel")])
 def test_gross_output_is_identified_by_differing_markups_and_not_without(method):
     fit, _ = estimate(method, Industry(firms=2000))
     assert fit.status == "ok"
@@ -186,6 +196,7 @@ def test_every_flaw_changes_the_data(flaw):
     assert ProductionOptions.resolve(severe.options)
 
 
+@pytest.mark.slow
 def test_exit_is_corrected_for_where_the_proxy_is_inexact():
     fit, _ = estimate("acf", Industry(firms=2500, exit=0.1))
     assert list(fit.elasticities.values())[:3] == pytest.approx([0.25, 0.5, 0.2], abs=0.05)

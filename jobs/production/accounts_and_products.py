@@ -206,7 +206,9 @@ def product_years(
         value="revenue",
     )
     summed = _summed(keyed, variables, options)
-    amounts = [F.when(positive(F.col(name)), F.log(name)) for name in ("revenue", "quantity")]
+    # A product has no cost of its own yet, and a price that is always high is no error.
+    revenue, quantity = (F.when(positive(F.col(n)), F.log(n)) for n in ("revenue", "quantity"))
+    amounts = [revenue, F.lit(None), quantity]
     factor = 2 * options.screen_factor  # one product's sales swing far more than a firm's
     summed = with_gross_errors(summed, amounts, ["product", "unit"], factor, context)
     firm, market = Window.partitionBy(*FIRM_YEAR), Window.partitionBy("product", "year")

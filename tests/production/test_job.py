@@ -239,6 +239,20 @@ def test_dirty_records_are_cleaned_and_accounted_for(spark, context):
     }
 
 
+def test_a_mistyped_product_is_screened_out_of_its_market(spark, context):
+    tables = simulate(Economy(firms=60, years=4, technology=COBB_DOUGLAS)).tables
+    products = tables["firm_products"]
+    products.loc[100, "revenue"] *= 1000
+    products.loc[products.firm_id == "F01", "quantity"] /= 100  # always dear, and so no error
+    given = frames(spark, {name: tables[name] for name in ("firm_products", "firm_accounts")})
+    panel = build_panel(given, OPTIONS, context, SampleFlow("production"))
+    assert [list(row) for row in panel.errors.select(KEYS).collect()] == [
+        products.loc[100, KEYS].tolist()
+    ]
+    shares = panel.rows.toPandas().groupby(["product", "year"]).market_share.sum()
+    assert shares.tolist() == pytest.approx([1] * len(shares))
+
+
 def test_input_tariffs_come_from_suppliers_where_not_given(spark):
     tariffs = spark.createDataFrame(
         [("a", 1, 0.5, None), ("b", 1, 0.2, 0.9), ("a", 2, 0.4, None)],

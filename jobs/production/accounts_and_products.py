@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from ...schemas.errors import InputError, listing
 from ...schemas.jobs.production import ProductionOptions
 from ...udfs.production.specification import Roles
+from ...udfs.shared import blocks
 from ..shared.context import Context
 from ..shared.frames import col, divide, finite, number, positive, text
 from ..shared.sample_flow import SampleFlow, sizes
@@ -28,7 +29,7 @@ def clean_accounts(
     context: Context,
     flow: SampleFlow,
 ) -> DataFrame:
-    """One row a firm and year, with `variables` beside the logs of the inputs, and `gross_error`."""
+    """One row a firm and year, with the logs of the inputs, `variables` and `gross_error`."""
     _check_accounts(accounts, options)
     # Rows that share a key are identical by now, so it does not matter which is kept.
     copy = F.row_number().over(Window.partitionBy(*FIRM_YEAR).orderBy("year"))
@@ -54,7 +55,7 @@ def clean_accounts(
     revenue = number("sales") if "sales" in accounts.columns else None
     if options.method != "dgkp":
         nominal, columns["output"] = _output(options)
-        has_sales = options.output_is_quantity and revenue is not None
+        has_sales = options.output_is_quantity and not options.value_added and revenue is not None
         columns["revenue"] = revenue = _nominal("sales", options) if has_sales else nominal
         screened.append("output")
     columns["flexible_cost"] = _flexible_cost(options, revenue)
@@ -63,8 +64,6 @@ def clean_accounts(
         columns["cost_ratio"] = divide(materials, labor)
     if options.method == "dgkp":
         columns |= _firm_controls(accounts, options)
-    elif len(options.output_columns) > 1:
-        rules["value added is positive"] = (columns["revenue"] > 0) & columns["output"].isNotNull()
     elif has_sales:
         rules["revenue is positive"] = positive(columns["revenue"])
     if options.method == "cost_share":
@@ -77,14 +76,22 @@ def clean_accounts(
     marked = marked if revenue is None else marked.withColumn("_value", revenue)
     kept = flow.keep(marked, "firm_accounts", rules, value="_value")
     flow.require_rows("firm_accounts", fixes)
+    built = options.output_columns if len(options.output_columns) > 1 else ()
+    columns |= {f"_{name}": F.log(number(name)) for name in built}
     rows = kept.select(
         *FIRM_YEAR, *(each.alias(name) for name, each in (columns | dict(variables)).items())
     )
     # For dgkp, revenue is screened with the products, and the first input stands for size.
     size = F.col(screened[0]) if options.method == "dgkp" else F.log("revenue")
     logs = [size, F.log("flexible_cost"), *map(F.col, screened)]
+    if built:  # a slip in either part can take value added below zero, where it has no log
+        logs = [F.col("_sales"), *logs[1:], F.col("_materials")]
     by = ["sector"] if "sector" in columns else []
-    return with_gross_errors(rows, logs, by, options.screen_factor, context)
+    if by and flow.size("firm_accounts").rows > blocks.MAX_GROUP_ROWS:
+        for sector, held in rows.groupBy("sector").count().collect():
+            blocks.check_group_size(held, f"The sector '{sector}'")
+    rows = with_gross_errors(rows, logs, by, options.screen_factor, context)
+    return rows.drop("_sales", "_materials")
 
 
 def _check_accounts(accounts: DataFrame, options: ProductionOptions) -> None:
@@ -199,8 +206,11 @@ def product_years(
         value="revenue",
     )
     summed = _summed(keyed, variables, options)
-    amounts = [F.when(positive(F.col(name)), F.log(name)) for name in ("revenue", "quantity")]
-    summed = with_gross_errors(summed, amounts, ["product", "unit"], options.screen_factor, context)
+    # A product has no cost of its own yet, and a price that is always high is no error.
+    revenue, quantity = (F.when(positive(F.col(n)), F.log(n)) for n in ("revenue", "quantity"))
+    amounts = [revenue, F.lit(None), quantity]
+    factor = 2 * options.screen_factor  # one product's sales swing far more than a firm's
+    summed = with_gross_errors(summed, amounts, ["product", "unit"], factor, context)
     firm, market = Window.partitionBy(*FIRM_YEAR), Window.partitionBy("product", "year")
     sales = F.when(F.col("revenue") > 0, F.col("revenue"))
     size = F.sum(F.when(~F.col("gross_error"), sales)).over(market)

@@ -73,24 +73,27 @@ def build_panel(
     else:
         table, offered, rules = "firm_accounts", accounts.columns, {}
         rows = clean_accounts(accounts, _own_variables(accounts, roles), options, context, flow)
+        if len(options.output_columns) > 1:
+            positive = (F.col("revenue") > 0) & F.col("output").isNotNull()
+            rules["value added is positive"] = positive | F.col("gross_error")
     if unmatched := "tariffs" in tables and "industry" not in tables["tariffs"].columns:
         tables = {name: each for name, each in tables.items() if name != "tariffs"}
     rows = _with_tariffs(_with_labels(rows, by_product=options.method == "dgkp"), tables)
     _require_variables(rows, offered, roles)
 
     rules[_HAS_SECTOR] = F.col("sector").isNotNull()
-    rows = context.materialise(_with_firm_numbers(rows, rules))
-    errors = rows.where(reduce(and_, rules.values()) & F.col("gross_error"))
+    is_error = reduce(and_, rules.values()) & F.col("gross_error")
     if options.screen_factor:
         rules[SCREENED] = ~F.col("gross_error")
+    rows = context.materialise(_with_firm_numbers(rows, rules))
+    errors = rows.where(is_error)
     rows = flow.keep(rows, table, rules, value="revenue")
     rows = rows.drop("quantity", "real_revenue", "made", "one_unit", "gross_error")
     flow.require_rows(table, _FIXES)
     if options.screen_factor and (count := errors.count()):
         log.warning(
-            f"{count:,} rows of {table} are over {options.screen_factor:g} times out of line, and "
-            "are left out. They have the status gross_error in production_markups: correct them "
-            "in the source, or raise screen."
+            f"Rows of {table} that are left out as gross errors: {count:,}. They have the status "
+            "gross_error in production_markups. Correct them in the source, or raise screen."
         )
     if unmatched:
         flow.skip(table, "match tariffs by industry and year", "tariffs has no column industry")

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from scipy import special
 
 from ...schemas.errors import LimitError
 from ...schemas.estimates import Estimate
@@ -34,7 +35,7 @@ from .reform_regressions import Reform
 IMPACT = "overall_impact"
 
 # Each batch of replications gets its own copy of the rows. Five replications share the cost of a
-# copy, and once there are twenty tasks more copies only add to the shuffle. No result depends on it.
+# copy, and once there are twenty tasks more only add to the shuffle. No result depends on these.
 _SMALLEST_BATCH, _ENOUGH_TASKS = 5, 20
 
 
@@ -139,25 +140,29 @@ def production_function_estimates(
         refits = replications.sectors.get(sector) if total else None
         # The polynomial behind gnr's elasticities is only an approximation, and is not reported.
         kind = "elasticities" if options.method == "gnr" else "coefficients"
-        for row in fit_estimates("production_function", sector, fit, kind, inputs, refits):
-            yield from [row] if row.term != RETURNS else []
+        rows = fit_estimates("production_function", sector, fit, kind, inputs, refits)
+        yield from (row for row in rows if row.term != RETURNS)
         if options.coefficients is not None:
             continue
-        # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
-        plain = (lambda f: f) if options.degree == 1 else partial(replace, std_errors={})
-        terms = (*inputs, RETURNS)
-        yield from fit_estimates(
-            "output_elasticities", sector, plain(fit), "elasticities", terms, refits
-        )
+        yield from _elasticities("output_elasticities", sector, fit, options, refits)
         for year, own in fit.by_year.items():
+            dated = replace(own, diagnostics=own.diagnostics | {"year": year})
             draws = refits and [each.of_year(year) for each in refits]
-            sample, own = (
-                f"{sector} {year}",
-                replace(own, diagnostics=own.diagnostics | {"year": year}),
+            yield from _elasticities(
+                "yearly_elasticities", f"{sector} {year}", dated, options, draws
             )
-            yield from fit_estimates(
-                "yearly_elasticities", sample, plain(own), "elasticities", terms, draws
-            )
+
+
+def _elasticities(
+    model: str,
+    sample: str,
+    fit: SectorFit,
+    options: ProductionOptions,
+    refits: Sequence[SectorFit] | None,
+) -> Iterator[Estimate]:
+    # A coefficient's error is that of the elasticity only in a Cobb-Douglas.
+    fit = fit if options.degree == 1 else replace(fit, std_errors={})
+    return fit_estimates(model, sample, fit, "elasticities", (*options.inputs, RETURNS), refits)
 
 
 def fit_estimates(
@@ -252,10 +257,23 @@ def bootstrapped(
     if len(values) < max(2, total / 2):
         status = BOOTSTRAP_FAILED if row.status == OK else row.status
         return _with_error(replace(row, status=status, diagnostics=diagnostics), np.nan)
-    error = diagnostics["bootstrap_error"] = float(values.std(ddof=1))
+    error = diagnostics["bootstrap_error"] = spread(values, total)
     row = replace(row, diagnostics=diagnostics)
     error = max(error, row.std_error or 0.0) if by_industry else error
     return _with_error(row, error, min(dof, len(values) - 1))
+
+
+def spread(survivors: Floats, total: int) -> float:
+    """The standard deviation of `total` replications, from those that did not fail.
+
+    The ones that fail are those that would have gone furthest, so the rest are taken to be a normal
+    distribution without its tails.
+    """
+    kept, variance = len(survivors) / total, 1.0
+    if kept < 1:
+        edge = special.ndtri((1 + kept) / 2)
+        variance -= edge * np.sqrt(2 / np.pi) * np.exp(-(edge**2) / 2) / kept
+    return float(survivors.std(ddof=1) / np.sqrt(variance))
 
 
 def _with_error(row: Estimate, error: float, dof: float = 1) -> Estimate:

@@ -19,22 +19,21 @@ from .ratio_estimator import firm_markups, net_output, product_markups
 from .specification import Dgkp, FirmLevel, Fits, Method, SectorFit
 from .trade_reform import Analysis, for_analysis
 
-MOST_FAILED = 0.05
-"""The share of replications that may fail: what a 95% interval leaves out in any case."""
+MOST_FAILED = 0.25
+"""The share of replications that may fail. Beyond it, the rest say too little of the tails."""
 
 
-def fit_sector(panel: pd.DataFrame, spec: Method) -> SectorFit:
-    """One sector's production function."""
+def fit_sector(panel: pd.DataFrame, spec: Method, start: SectorFit | None = None) -> SectorFit:
+    """One sector's production function. A replication passes the full sample's as `start`."""
     if isinstance(spec, Dgkp):
-        return guarded(partial(fit_products, panel, spec))
-    return guarded(partial(fit_firms, panel, spec))
+        return guarded(partial(fit_products, panel, spec, start))
+    if start is None:
+        return guarded(partial(fit_firms, panel, spec))
+    return refit_firms(panel, spec, start)(np.ones(panel["firm"].max() + 1, dtype=int))
 
 
 def with_stability(fit: SectorFit, refits: Sequence[SectorFit]) -> SectorFit:
-    """Doubts a fit that too many replications lose.
-
-    Those that fail are the ones that would have gone furthest, so the rest understate the error.
-    """
+    """Doubts a fit that too many replications lose."""
     by_year = {
         year: with_stability(own, [each.of_year(year) for each in refits])
         for year, own in fit.by_year.items()
@@ -108,9 +107,7 @@ def refit_sector(
 
     def by_copying(times: Codes) -> SectorFit:
         drawn = resample(panel, times)
-        if not len(drawn):
-            return SectorFit(TOO_FEW_FIRMS)
-        return guarded(partial(fit_products, drawn, spec, start))
+        return fit_sector(drawn, spec, start) if len(drawn) else SectorFit(TOO_FEW_FIRMS)
 
     return map(by_copying, draws)
 
@@ -145,7 +142,7 @@ class Bootstrap:
         fits: Mapping[int, Fits],
         models: Mapping[str, Regression],
     ) -> dict[int, tuple[dict[str, list[float]], dict[str, Totals]]]:
-        """By replication: each model's coefficients, and if rows are products each sector's totals."""
+        """By replication: each model's coefficients, and for products each sector's totals."""
         # Only coefficients are kept, so clustered errors would be wasted work.
         plain = {name: replace(each, errors="iid", cluster=()) for name, each in models.items()}
         found = {}

@@ -2,6 +2,7 @@
 
 Every panel has `firm` (an integer), `firm_id`, `year`, `sector`, `industry`, `revenue`, `output`
 (log quantity, or log deflated output), `flexible_cost`, and one column of logs for each input.
+Where there is a markdown, `cost_ratio` is spending on materials over that on labour.
 A product panel adds `product`, `unit`, `n_products`, `stays_single`, `three_years_single`,
 `log_price`, `market_share` and `firm_revenue`. Controls are there if the data have them.
 """
@@ -182,6 +183,12 @@ def zero_if_missing(instruments: Floats) -> Floats:
     """Less their means. A lag that a firm lacks becomes zero, and so drops out of the moment."""
     frame = pd.DataFrame(instruments)
     return (frame - frame.mean()).fillna(0.0).to_numpy(float)
+
+
+def lagged_logs(panel: pd.DataFrame, roles: Roles, lag: Lag) -> Floats:
+    """Output and the inputs, as instruments."""
+    logs = panel["output"].to_numpy(), *log_inputs(panel, roles).T
+    return zero_if_missing(np.column_stack([lag.of(each) for each in logs]))
 
 
 def year_indicators(panel: pd.DataFrame) -> Floats:

@@ -168,11 +168,15 @@ def simulate(
     out: Annotated[Path, typer.Option(help="The folder to write.")],
     scale: Annotated[float, typer.Option(help="The size, as a multiple of the demo's.")] = 1,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the draws.")] = 0,
+    flaw: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME[=mild]", help="A flaw of real data to add. May be repeated."),
+    ] = None,
 ) -> None:
     """Write a simulated data set, its true values and the config that runs on it."""
     from markuplake.simulation import simulate, write_datasets
 
-    config = write_datasets(simulate(name, scale, seed), out)
+    config = write_datasets(simulate(name, scale, seed, flaw or ()), out)
     print(f"Run it with: markuplake run {shlex.quote(str(config))}")
 
 

@@ -1,6 +1,6 @@
 """Writes a simulated data set, its true values and the config that runs on it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import yaml
 
-from markuplake.schemas.errors import ConfigError, suggest
+from markuplake.schemas.errors import ConfigError, listing, suggest
 from markuplake.schemas.jobs import job_specs
 from markuplake.simulate import joint
 from markuplake.simulate.dataset import Dataset
@@ -19,16 +19,22 @@ CONFIG = "config.yaml"
 _HEADING = "# Written by `markuplake simulate`. The true parameters are in truth.csv.\n"
 
 
-def simulate(name: str, scale: float = 1, seed: int = 0) -> dict[str, Dataset]:
+def simulate(
+    name: str, scale: float = 1, seed: int = 0, flaws: Sequence[str] = ()
+) -> dict[str, Dataset]:
     """The data set of the named job or, for `all`, of every job."""
     known = [job for job in job_specs() if find_spec(f"markuplake.simulate.{job}")]
     if name not in (ALL, *known):
         raise ConfigError(f"There is no simulator '{name}'. {suggest(name, [ALL, *known])}")
     if not 0 < scale < float("inf"):
         raise ConfigError(f"--scale should be above zero, but is {scale}. The default size is 1.")
-    if name == ALL:
-        return joint.datasets(scale, seed)
-    return {name: import_module(f"markuplake.simulate.{name}").dataset(scale, seed)}
+    if name != ALL:
+        return {name: import_module(f"markuplake.simulate.{name}").dataset(scale, seed, flaws)}
+    if flaws:
+        raise ConfigError(
+            f"Each job has flaws of its own. With --flaw, name one: {listing(known)}."
+        )
+    return joint.datasets(scale, seed)
 
 
 def write_datasets(datasets: Mapping[str, Dataset], folder: Path) -> Path:

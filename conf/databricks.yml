@@ -115,7 +115,7 @@ resources:
             entry_point: markuplake
             parameters: [run, "{{job.parameters.config}}", --lake, "{{job.parameters.lake}}",
                          --task, --job, bundling]
-        # network's evidence reads production's markups, so it runs again here if they have changed.
+        # network and bundling read production's markups, so they run again here if those have changed.
         - task_key: compare
           depends_on:
             - task_key: pricing_to_market
@@ -129,7 +129,8 @@ resources:
             package_name: markuplake
             entry_point: markuplake
             parameters: [run, "{{job.parameters.config}}", --lake, "{{job.parameters.lake}}",
-                         --task, --job, network, --job, compare, --job, regressions]
+                         --task, --job, network, --job, bundling, --job, compare,
+                         --job, regressions]
         - task_key: report
           depends_on:
             - task_key: compare

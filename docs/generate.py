@@ -3,6 +3,8 @@
 import csv
 import json
 from collections.abc import Iterator
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -61,9 +63,10 @@ SCORECARD_INTRODUCTION = """\
 <!-- Written by `make validity` from benchmarks/validity/results. -->
 
 Each line runs a job's public function, with default options unless it names others, on independent
-simulated economies. [What `ok` promises](validity.md) explains the columns and the flaws. Bias,
-coverage and false positives are among the rows marked `ok`. A cell in bold breaks the promise: ✗ by
-more than chance explains, at 5%, and ? by less.
+simulated economies.
+[What `ok` promises](validity.md) explains the columns, and [the flaws](#the-flaws) are below.
+Bias, coverage and false positives are among the rows marked `ok`. A cell in bold breaks the
+promise: ✗ by more than chance explains, at 5%, and ? by less.
 """
 
 
@@ -163,6 +166,12 @@ def scorecard_page() -> Iterator[str]:
                     _judged(count["covered"], missed, count["intervals"]),
                     _judged(count["false_positives"], count["false_positives"], count["tests"]),
                 )
+    yield from ("", "## The flaws", "", *_header("Job", "Flaw", "Meaning", "Mild", "Severe"))
+    for job in job_specs():
+        if find_spec(simulator := f"markuplake.simulate.{job}"):
+            for name, flaw in import_module(simulator).FLAWS.items():
+                sizes = (f"{size:,g}" for size in (flaw.mild, flaw.severe))
+                yield _row(f"`{job}`", f"`{name}`", flaw.meaning.format("*x*"), *sizes)
     yield ""
 
 

@@ -12,6 +12,7 @@ from . import acf, allocation, copula, customs, network, scanner
 
 CASES = {
     "tpsfe": customs.TPSFE,
+    "inference": customs.INFERENCE,
     "command": customs.COMMAND,
     "regression": customs.REGRESSION,
     "copula": copula.CASE,

@@ -16,7 +16,7 @@ from .scores import Score, score
 
 JOBS = ("production", "pricing_to_market", "network", "bundling", "nested_ces")
 RESULTS = Path(__file__).with_name("results")
-DRAWS = 100  # a true coverage of 80% then shows as 90% or more once in 170 times
+DRAWS = 100  # a true coverage of 80% then shows as 90% or more once in 175 times
 FIRST_SEED = 1_000_000  # thresholds are chosen on seeds below this, and judged on those above
 
 Lines = dict[tuple[str, str], list[dict[str, object]]]

@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal, Never
 
-from pyspark.sql import DataFrame
-
+from ...lake.pandas_inputs import Frame
 from ...schemas.jobs.bundling import BundlingOptions
 from ...schemas.options import DEFAULT
 from ..shared.context import Context
@@ -14,10 +13,10 @@ __all__ = ["BundlingResult", "bundling", "run"]
 
 
 def bundling(
-    customs: DataFrame,
-    tariffs: DataFrame | None = None,
-    product_table: DataFrame | None = None,
-    production_markups: DataFrame | None = None,
+    customs: Frame,
+    tariffs: Frame | None = None,
+    product_table: Frame | None = None,
+    production_markups: Frame | None = None,
     *,
     preset: str = "recommended",
     seed: int = 0,
@@ -131,5 +130,5 @@ def bundling(
         "products": product_table,
         "production_markups": production_markups,
     }
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    return run(tables, options, Context.of(customs.sparkSession, seed))
+    tables, context = Context.with_tables(given, seed)
+    return run(tables, options, context)

@@ -10,6 +10,7 @@ from ...schemas.jobs import bundling as declared
 from ...schemas.jobs.bundling import NEEDS, BundlingOptions
 from ..shared.context import Context
 from ..shared.frames import conform, estimates_frame, from_rows, require_columns
+from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow
 from .firm_type_regressions import joint_sales_probits, markup_regressions
 from .joint_markups import aggregate, fit_costs, monthly_markups, trim_tails, valuations_table
@@ -27,7 +28,7 @@ from .tariffs import goods_tariffs, market_tariffs, tariffs_table
 
 
 @dataclass(frozen=True, kw_only=True)
-class BundlingResult:
+class BundlingResult(Result):
     """The job's tables. Without the option `products`, those that may be None are.
 
     Attributes:
@@ -45,6 +46,8 @@ class BundlingResult:
         tariffs: The goods' rates in each country and year, and their mean: Figures 2, 5 and 6.
     """
 
+    job = "bundling"
+
     estimates: DataFrame
     pairs: DataFrame
     sample_flow: DataFrame
@@ -53,7 +56,7 @@ class BundlingResult:
     groups: DataFrame | None = None
     occasions: DataFrame | None = None
     aggregates: DataFrame | None = None
-    summary: DataFrame | None = None
+    summary: DataFrame | None = None  # type: ignore[assignment]
     histograms: DataFrame | None = None
     tariffs: DataFrame | None = None
 

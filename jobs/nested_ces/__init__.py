@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
 
-from pyspark.sql import DataFrame
-
+from ...lake.pandas_inputs import Frame
 from ...schemas.errors import InputError
 from ...schemas.jobs.nested_ces import SPEC, NestedCesOptions
 from ...schemas.options import DEFAULT
@@ -15,10 +14,10 @@ __all__ = ["NestedCesResult", "nested_ces", "run"]
 
 
 def nested_ces(
-    sales: DataFrame | None = None,
+    sales: Frame | None = None,
     *,
-    customs: DataFrame | None = None,
-    products: DataFrame | None = None,
+    customs: Frame | None = None,
+    products: Frame | None = None,
     preset: str = "recommended",
     seed: int = 0,
     source: Literal["sales", "customs"] = DEFAULT,
@@ -147,5 +146,5 @@ def nested_ces(
             "products with the columns product and product_group."
         )
     offered = {"sales": sales, "customs": customs, "products": products}
-    tables = {name: frame for name, frame in offered.items() if frame is not None}
-    return run(tables, options, Context.of(tables[passed].sparkSession, seed))
+    tables, context = Context.with_tables(offered, seed)
+    return run(tables, options, context)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 
 import numpy as np
@@ -40,6 +40,7 @@ from ..shared.context import Context
 from ..shared.frames import conform, divide, estimates_frame, from_rows
 from ..shared.quantiles import block_quantiles
 from ..shared.regression import regress_blocks
+from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow, Size, sizes_of
 from .estimation import Estimates, estimate_elasticities, warn
 from .periods import Calendar
@@ -49,7 +50,7 @@ log = logging.getLogger("markuplake")
 
 
 @dataclass(frozen=True)
-class NestedCesResult:
+class NestedCesResult(Result):
     """The tables of `nested_ces`. In a lake, all but `sample_flow` begin with `nested_ces_`.
 
     Attributes:
@@ -70,6 +71,8 @@ class NestedCesResult:
             variety, the model's own index, chained Törnqvist and GEKS.
     """
 
+    job = "nested_ces"
+
     estimates: DataFrame
     markups: DataFrame
     products: DataFrame
@@ -77,7 +80,7 @@ class NestedCesResult:
     decomposition: DataFrame
     sensitivity: DataFrame
     counterfactuals: DataFrame
-    summary: DataFrame
+    summary: DataFrame = field()  # type: ignore[assignment]
     sample_flow: DataFrame
     price_indices: DataFrame
 

@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
 
-from pyspark.sql import DataFrame
-
+from ...lake.pandas_inputs import Frame
 from ...schemas.jobs.network import NetworkOptions, Scenario, SuppliedElasticities
 from ...schemas.options import DEFAULT
 from ..shared.context import Context
@@ -14,12 +13,12 @@ __all__ = ["NetworkResult", "network", "run"]
 
 
 def network(
-    b2b: DataFrame,
-    firm_accounts: DataFrame,
-    ownership: DataFrame | None = None,
-    customs: DataFrame | None = None,
-    products: DataFrame | None = None,
-    production_markups: DataFrame | None = None,
+    b2b: Frame,
+    firm_accounts: Frame,
+    ownership: Frame | None = None,
+    customs: Frame | None = None,
+    products: Frame | None = None,
+    production_markups: Frame | None = None,
     *,
     preset: str = "recommended",
     seed: int = 0,
@@ -158,5 +157,5 @@ def network(
         "products": products,
         "production_markups": production_markups,
     }
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    return run(tables, options, Context.of(b2b.sparkSession, seed))
+    tables, context = Context.with_tables(given, seed)
+    return run(tables, options, context)

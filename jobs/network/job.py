@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from ...schemas.jobs.network import SPEC, NetworkOptions
 from ..shared.context import Context
 from ..shared.frames import estimates_frame
+from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow
 from . import model_tables, share_evidence
 from .findings import report_findings
@@ -25,7 +26,7 @@ from .vat_records import (
 
 
 @dataclass(frozen=True)
-class NetworkResult:
+class NetworkResult(Result):
     """What `network` returns. Each attribute but the last is the table `network_<attribute>`.
 
     Attributes:
@@ -39,6 +40,8 @@ class NetworkResult:
         vat_ids: The ids that share a firm, with that firm's id. None without `ownership`.
         sample_flow: Rows, firms and value before and after each cleaning step.
     """
+
+    job = "network"
 
     estimates: DataFrame
     markups: DataFrame

@@ -42,6 +42,7 @@ from ...udfs.shared.sample_flow import PASSED
 from ..shared.blocks import Blocks
 from ..shared.context import Context
 from ..shared.frames import conform, estimates_frame, positive, prepare
+from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow, Size, passed, sizes_of
 from .calendar import dated, period
 from .currencies import with_invoicing
@@ -54,7 +55,7 @@ log = logging.getLogger("markuplake")
 
 
 @dataclass(frozen=True)
-class PricingToMarketResult:
+class PricingToMarketResult(Result):
     """The tables of `pricing_to_market`. In a lake they are `pricing_to_market_<attribute>`.
 
     The last six are None with `descriptives=False`.
@@ -71,6 +72,8 @@ class PricingToMarketResult:
         units: Exports by unit of quantity (Table 2).
         identifying_sample: The value, firms and destinations of the rows that identify, and of all.
     """
+
+    job = "pricing_to_market"
 
     estimates: DataFrame
     panel: DataFrame

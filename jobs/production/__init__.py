@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
 
-from pyspark.sql import DataFrame
-
+from ...lake.pandas_inputs import Frame
 from ...schemas.errors import InputError
 from ...schemas.jobs.production import ProductionOptions
 from ...schemas.options import DEFAULT
@@ -15,10 +14,10 @@ __all__ = ["ProductionResult", "production", "run"]
 
 
 def production(
-    firm_accounts: DataFrame,
-    firm_products: DataFrame | None = None,
-    tariffs: DataFrame | None = None,
-    input_output: DataFrame | None = None,
+    firm_accounts: Frame,
+    firm_products: Frame | None = None,
+    tariffs: Frame | None = None,
+    input_output: Frame | None = None,
     *,
     preset: str = "recommended",
     seed: int = 0,
@@ -179,5 +178,5 @@ def production(
         "tariffs": tariffs,
         "input_output": input_output,
     }
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    return run(tables, options, Context.of(firm_accounts.sparkSession, seed))
+    tables, context = Context.with_tables(given, seed)
+    return run(tables, options, context)

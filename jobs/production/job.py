@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import pandas as pd
@@ -38,6 +38,7 @@ from ...udfs.production.specification import Dgkp, Fits, Method, SectorFit, spec
 from ...udfs.production.trade_reform import Analysis, for_analysis
 from ..shared.context import Context, log
 from ..shared.frames import estimates_frame
+from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow, Size
 from .aggregate_markups import Aggregates
 from .descriptive_tables import (
@@ -76,7 +77,7 @@ _WARNINGS = {
 
 
 @dataclass(frozen=True)
-class ProductionResult:
+class ProductionResult(Result):
     """The tables of `markuplake.production`. A lake stores them as `production_<name>`.
 
     Attributes:
@@ -94,10 +95,12 @@ class ProductionResult:
         sectors: Each sector's share of output, firms and products (the paper's Table 1).
     """
 
+    job = "production"
+
     estimates: DataFrame
     markups: DataFrame
     optima: DataFrame
-    summary: DataFrame
+    summary: DataFrame = field()  # type: ignore[assignment]
     aggregates: DataFrame
     figures: DataFrame
     sample_flow: DataFrame

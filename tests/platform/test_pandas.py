@@ -12,6 +12,8 @@ from markuplake.lake.pandas_inputs import in_spark
 from markuplake.simulate.production import Industry, accounts
 from tests.platform.projects import start
 
+BIG = 2**60 + 1
+
 
 @pytest.mark.both
 def test_pandas_own_types_arrive_as_the_user_sees_them(spark):
@@ -24,7 +26,7 @@ def test_pandas_own_types_arrive_as_the_user_sees_them(spark):
             "period": pd.period_range("2004Q4", periods=2, freq="Q"),
             "date": pd.to_datetime(["2020-01-01 00:30", None]).tz_localize("Europe/Brussels"),
             "net.kg": np.array([1.5, np.nan], np.float32),
-            "staff": pd.array([2**60 + 1, None], "Int64"),
+            "staff": pd.array([BIG, None], "Int64"),
             "shops": np.array([200, 1], np.uint8),
             "empty": None,
             0: [True, False],
@@ -32,7 +34,7 @@ def test_pandas_own_types_arrive_as_the_user_sees_them(spark):
     ).set_index(["firm_id", "year"])
     found = in_spark({"rows": frame})["rows"]
     assert [tuple(row) for row in found.orderBy("year").collect()] == [
-        ("10000001", 2001, "food", "7", "2004Q4", date(2020, 1, 1), 1.5, 2**60 + 1, 200, None, True),
+        ("10000001", 2001, "food", "7", "2004Q4", date(2020, 1, 1), 1.5, BIG, 200, None, True),
         (None, 2002, None, "7b", "2005Q1", None, None, None, 1, None, False),
     ]  # fmt: skip
     assert in_spark({"rows": frame.head(0)})["rows"].count() == 0

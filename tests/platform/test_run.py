@@ -171,6 +171,17 @@ def test_sql_on_a_folder_that_is_no_lake(tmp_path, cli):
     assert "no lake at" in cli("sql", "--lake", tmp_path, "SELECT 1").err
 
 
+def test_simulate_adds_flaws_and_names_those_that_it_has(tmp_path, cli):
+    def written(name, *flaws):
+        command = ["simulate", "production", "--scale", "0.1", "--out", tmp_path / name]
+        done = cli(*command, *(f"--flaw={flaw}" for flaw in flaws))
+        return done.err if done.code else (tmp_path / name / "firm_accounts.csv").read_text()
+
+    assert len({written("a"), written("b", "exit"), written("c", "exit=mild")}) == 3
+    assert "Did you mean 'exit'" in written("d", "exits")
+    assert "exit=mild or exit=severe" in written("d", "exit=grave")
+
+
 def test_simulate_writes_a_config_that_checks_and_spares_other_files(tmp_path, cli):
     command = ["simulate", "pricing_to_market", "--scale", "0.02", "--out"]
     assert [cli(*command, tmp_path / "new").code for _ in range(2)] == [0, 0]

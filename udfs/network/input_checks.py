@@ -235,7 +235,7 @@ def _small_firms_fall_short(cost: Floats, model_cost: Floats) -> bool:
     if len(cost) < LEAST_FIRMS:
         return False
     # Imported only here, since scipy.stats would add a second to the start of every worker.
-    from scipy.stats import mannwhitneyu  # noqa: PLC0415
+    from scipy.stats import mannwhitneyu
 
     ratio, small = (cost / model_cost).round(6), np.argsort(model_cost)[: len(cost) // 5]
     test = mannwhitneyu(ratio[small], np.delete(ratio, small), alternative="less")

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Iterator
 from importlib import import_module
 from importlib.util import find_spec
@@ -170,8 +171,10 @@ def scorecard_page() -> Iterator[str]:
     for job in job_specs():
         if find_spec(simulator := f"markuplake.simulate.{job}"):
             for name, flaw in import_module(simulator).FLAWS.items():
-                sizes = (f"{size:,g}" for size in (flaw.mild, flaw.severe))
-                yield _row(f"`{job}`", f"`{name}`", flaw.meaning.format("*x*"), *sizes)
+                size = re.search(r"\{.*?\}", flaw.meaning)
+                form = size[0] if size else "{}"
+                sizes = (form.format(each) for each in (flaw.mild, flaw.severe))
+                yield _row(f"`{job}`", f"`{name}`", flaw.meaning.replace(form, "*x*"), *sizes)
     yield ""
 
 

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import unicodedata
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -165,7 +166,7 @@ def _text(cell: object, decimal: str, is_code: bool) -> str:
     if isinstance(cell, date):
         return (cell.date() if isinstance(cell, datetime) else cell).isoformat()
     if isinstance(cell, bool) or not isinstance(cell, int | float):
-        return str(cell).strip(BLANKS)
+        return unicodedata.normalize("NFC", str(cell).strip(BLANKS))
     if abs(cell) >= _EXACT_BELOW:
         return f"{cell:.16E}".replace(".", decimal)  # the exponent shows that digits may be lost
     if cell == int(cell):

@@ -59,6 +59,11 @@ def test_a_merged_id_fills_its_rows_but_a_merged_value_counts_once(tmp_path):
     assert parsed(path, "b2b", "seller_id value") == [("007", 5), ("007", None), ("17.148", 1)]
 
 
+def test_a_sheets_accents_are_composed_as_a_text_files_are(tmp_path):
+    path = book(tmp_path / "a.xlsx", data=[["firm_id", "year"], ["Cafe\u0301", 2019]])
+    assert head(path, ACCOUNTS)[0]["firm_id"] == "Caf\u00e9"
+
+
 FIRMS = ["Acme,2019,1000", "Bolt,2019,1530", "Cask,2019,2250"]
 YEARS = ["1,2019,10", "2,2019,20", "1,2020,15", "2,2020,25"]
 

@@ -5,7 +5,7 @@ who compare every basket, and profit is maximised numerically. The ranges of the
 choices, not from the paper.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -17,10 +17,36 @@ from numpy.typing import NDArray
 from scipy import optimize, special, stats
 
 from .dataset import Dataset
+from .flaws import Flaw, sizes
 
 GOODS = {"cpu": "847130", "gpu": "847180", "memory": "854232", "screen": "852852"}
 KINDS = ("single", "multi", "bundling")
 MONTHS = 12
+FLAWS = {
+    "noisy_prices": Flaw("Each line's price is recorded with an error of {:.0%}", 0.05, 0.10),
+    "monthly_noise": Flaw(
+        "Each month's price of a good in a basket is recorded with an error of {:.0%}", 0.02, 0.05
+    ),
+    "mixed_codes": Flaw(
+        "A good has a second code that costs {:.0%} more, sells in a share that moves by month, "
+        "and is rarer in bundles",
+        0.2,
+        1.0,
+    ),
+    "mixed_models": Flaw(
+        "One code covers a second model that costs {:.0%} more, sells in a share that moves by "
+        "month, and is rarer in bundles",
+        0.2,
+        1.0,
+    ),
+    "key_accounts": Flaw(
+        "A third of the buyers pay {:.0%} less for everything, and take most bundles", 0.05, 0.15
+    ),
+    "volume_discounts": Flaw(
+        "Twice the order costs {:.0%} less a unit, and bundles come in larger orders", 0.03, 0.10
+    ),
+    "few_buyers": Flaw("A firm has {:.0f} buyers a month", 60, 15),
+}
 
 
 @dataclass(frozen=True)
@@ -30,7 +56,8 @@ class Economy:
     products: dict[str, list[str]]
     """The job's option of that name."""
     truth: pd.DataFrame
-    """firm_id, country, year, month, product, firm_type, price, marginal_cost and value."""
+    """firm_id, country, year, month, product, firm_type, price, marginal_cost, value, and the
+    `discount` on all the goods as a share of their prices."""
 
 
 @dataclass(frozen=True)
@@ -57,12 +84,11 @@ class Firm:
         return np.stack([m.ppf(ranks[..., j]) for j, m in enumerate(self.margins)], axis=-1)
 
 
-def dataset(scale: float = 1.0, seed: int = 0) -> Dataset:
+def dataset(scale: float = 1.0, seed: int = 0, flaws: Iterable[str] = ()) -> Dataset:
     """Firms that sell one or both of two goods, in two countries for three years."""
     n_firms = max(6, round(18 * scale))
-    world = economy(
-        n_firms, buyers=400, countries=("US", "JP"), years=(2002, 2003, 2004), seed=seed
-    )
+    countries, years = ("US", "JP"), (2002, 2003, 2004)
+    world = economy(n_firms, buyers=400, countries=countries, years=years, seed=seed, flaws=flaws)
     options = {"products": world.products, "bootstrap": 50, "trim": 0.0}
     return Dataset(
         {"customs": world.customs, "tariffs": world.tariffs}, options, _truth(world.truth)
@@ -78,9 +104,13 @@ def economy(
     countries: Sequence[str] = ("US",),
     years: Sequence[int] = (2004,),
     seed: int = 0,
+    flaws: Iterable[str] = (),
 ) -> Economy:
     """Firms are single-product, multi-product and bundling in turn. Input tariffs raise costs."""
-    rng = np.random.default_rng(seed)
+    # The flaws draw from a stream of their own, so that they leave the firms as they are.
+    rng, flaws_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    size = sizes(FLAWS, flaws)
+    buyers = int(size.get("few_buyers", buyers))
     tariffs = pd.DataFrame(list(product(countries, years)), columns=["country", "year"]).assign(
         industry="84",
         output_tariff=lambda rows: rng.uniform(0, 5, len(rows)).round(1),
@@ -97,24 +127,29 @@ def economy(
         firm = draw_firm(rng, family, len(goods), kind == "bundling", cost_factor)
         prices = best_prices(firm)
         lines = _invoice_lines(firm, prices, choices(firm, prices, buyers, rng))
+        lines, level = _as_recorded(lines, buyers, size, flaws_rng)
         keys = {"firm_id": f"F{number:04d}", "country": market.country, "year": market.year}
         truth = lines.groupby(["month", "good"], as_index=False)["value"].sum()
+        alone = prices[:, 2 ** np.arange(len(goods))]
         truths.append(
             truth.assign(
                 **keys,
                 product=np.array(goods)[truth["good"]],
                 firm_type=kind,
-                price=prices[truth["month"] - 1, 2 ** truth["good"]],
-                marginal_cost=firm.costs[truth["good"]],
+                price=prices[truth["month"] - 1, 2 ** truth["good"]] * level[truth["good"]],
+                marginal_cost=firm.costs[truth["good"]] * level[truth["good"]],
+                discount=1 - (prices[:, -1] / alone.sum(axis=1))[truth["month"] - 1],
             )
         )
-        codes = np.array([GOODS[good] for good in goods], dtype=object)
-        sales.append(lines.assign(**keys, product=codes[lines["good"]], quantity=1.0))
+        codes = np.array([_codes(good) for good in goods], dtype=object)
+        names = np.array([f"B{buyer}" for buyer in range(buyers)], dtype=object)
+        ids = {"product": codes[lines["good"], lines["code"]], "buyer_id": names[lines["buyer"]]}
+        sales.append(lines.assign(**keys, **ids))
     columns = ["firm_id", "product", "country", "year", "month", "buyer_id", "value", "quantity"]
     return Economy(
         pd.concat(sales, ignore_index=True)[columns],
         tariffs,
-        {good: [code] for good, code in list(GOODS.items())[:n_goods]},
+        {good: _codes(good)[: 1 + ("mixed_codes" in size)] for good in list(GOODS)[:n_goods]},
         pd.concat(truths, ignore_index=True).drop(columns="good"),
     )
 
@@ -219,11 +254,54 @@ def _invoice_lines(firm: Firm, prices: NDArray, chosen: NDArray) -> pd.DataFrame
     alone = prices[:, 2 ** np.arange(len(firm.costs))]
     basket = chosen[month, buyer]
     paid_share = prices[month, basket] / (alone @ firm.baskets.T)[month, basket]
-    names = np.array([f"B{number}" for number in range(chosen.shape[1])], dtype=object)
     value = alone[month, good] * paid_share
     return pd.DataFrame(
-        {"month": month + 1, "buyer_id": names[buyer], "good": good, "value": value}
+        {"month": month + 1, "buyer": buyer, "good": good, "basket": basket, "value": value}
     )
+
+
+def _codes(good: str) -> list[str]:
+    """Its usual code, and the next, under which `mixed_codes` sells its dearer model."""
+    return [GOODS[good], str(int(GOODS[good]) + 1)]
+
+
+def _as_recorded(
+    lines: pd.DataFrame, buyers: int, size: Mapping[str, float], rng: np.random.Generator
+) -> tuple[pd.DataFrame, NDArray]:
+    """One firm's lines with the flaws, and each good's mean unit as a multiple of the plain one.
+
+    Models, terms and orders scale a unit's price and its cost alike, so markups stay as they are.
+    """
+    month, buyer, good, basket = (
+        lines[name].to_numpy() for name in ("month", "buyer", "good", "basket")
+    )
+    joint, n = basket != 2**good, len(lines)
+    code, quantity, factor = np.zeros(n, int), np.ones(n), np.ones(n)
+    for flaw in ("mixed_codes", "mixed_models"):
+        if flaw in size:
+            share = rng.uniform(0.35, 0.8, (MONTHS + 1, len(GOODS)))[month, good] - 0.2 * joint
+            dearer = rng.random(n) < share
+            factor *= 1 + size[flaw] * dearer
+            code += dearer * (flaw == "mixed_codes")
+    if "key_accounts" in size:
+        # Each month's purchases are dealt out afresh, with the bundles mostly to the first buyers.
+        place = rng.random((MONTHS + 1, buyers))
+        place[month[joint], buyer[joint]] *= 0.3
+        buyer = place.argsort(axis=1).argsort(axis=1)[month, buyer]
+        factor *= 1 - size["key_accounts"] * (buyer < buyers / 3)
+    if "volume_discounts" in size:
+        quantity = np.ceil(rng.lognormal(2, 0.6, (MONTHS + 1, buyers))[month, buyer] * (1 + joint))
+        factor *= (1 - size["volume_discounts"]) ** np.log2(quantity)
+    plain = lines["value"].to_numpy() * quantity
+    sold = np.bincount(good, plain)
+    level = np.bincount(good, plain * factor) / np.where(sold > 0, sold, 1)
+
+    if "noisy_prices" in size:
+        factor *= rng.lognormal(0, size["noisy_prices"], n)
+    if "monthly_noise" in size:
+        shape = (MONTHS + 1, len(GOODS), 2 ** len(GOODS))
+        factor *= rng.lognormal(0, size["monthly_noise"], shape)[month, good, basket]
+    return lines.assign(buyer=buyer, code=code, quantity=quantity, value=plain * factor), level
 
 
 def _truth(truth: pd.DataFrame) -> dict[tuple[str, str, str], float]:

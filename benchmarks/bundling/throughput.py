@@ -21,6 +21,7 @@ def bucket(n_goods: int, bundles: bool) -> pd.DataFrame:
     copies = n_groups // len(firms)
     months = observe(firms * copies, [best_prices(firm) for firm in firms] * copies, 600, rng)
     blocks = {"price": months.price, "discount": months.discount, "weight": months.count}
+    blocks["mix"] = np.zeros_like(months.price)
     columns = {f"{name}_{i}": row for name, block in blocks.items() for i, row in enumerate(block)}
     month = np.arange(len(months.group)) % MONTHS + 1
     keys = {"firm_id": months.group.astype(str), "country": "US", "year": 2004, "month": month}

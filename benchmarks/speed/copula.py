@@ -40,6 +40,7 @@ def prepare(folder, scale):
     rows = rows.assign(firm_id=rows.group.astype(str), country="US", year=2004)
     rows["price_0"], rows["price_1"] = prices[:, 1], prices[:, 2]
     rows["discount_3"] = prices[:, 1] + prices[:, 2] - prices[:, 3]
+    rows["mix_0"] = rows["mix_1"] = 0.0
     rows.to_parquet(folder / "months.parquet")
 
 

@@ -17,6 +17,7 @@ def bundling(
     customs: DataFrame,
     tariffs: DataFrame | None = None,
     product_table: DataFrame | None = None,
+    production_markups: DataFrame | None = None,
     *,
     preset: str = "recommended",
     seed: int = 0,
@@ -34,6 +35,12 @@ def bundling(
     trim: float = DEFAULT,
     bootstrap: int = DEFAULT,
     tariff_industry: str | int | None = DEFAULT,
+    discount_rule: Literal["test", "any_month"] = DEFAULT,
+    price_index: Literal["fixed_weights", "unit_value"] = DEFAULT,
+    max_mix: float | None = DEFAULT,
+    cost_errors: Literal["robust", "delta"] = DEFAULT,
+    tariff_cluster: Literal["country", "firm"] = DEFAULT,
+    liberalisation_year: int | None = DEFAULT,
     **unknown: Never,
 ) -> BundlingResult:
     """Buyers' valuations, marginal costs and markups for every firm, country and year.
@@ -49,19 +56,24 @@ def bundling(
     for the costs by least squares. A firm that gives no discount has one condition for each good
     (equation 2). A markup is price over marginal cost: the paper's μ plus one.
 
+    A firm is a bundler if its mean discount passes a test across months and buyers. Where the
+    test settles nothing, `type_status` in `groups` is `inconclusive`.
+
     The method needs many buyers, and prices that move within the year. A good that gets no markup
     has one of these statuses in place of `ok`: `mixed_units`, `bad_market_size`, `single_price`,
     `separated`, `upward_slope`, `weak_slope`, `dominated_price`, `at_bound`, `not_converged`,
-    `not_identified`, `nonpositive_cost` or `poor_fit`. A regression's term can also be
-    `too_few_rows` or `too_few_clusters`. docs/bundling.md gives the conditions.
+    `not_identified`, `nonpositive_cost`, `poor_fit` or `change_of_mix`. A regression's term can
+    also be `too_few_rows` or `too_few_clusters`. docs/bundling.md gives the conditions.
 
     Args:
         customs: firm_id, product, country, year, month, value and quantity; optionally buyer_id,
             flow, unit and ownership. Pass every product's lines, which show who the buyers are.
-        tariffs: industry, year and output_tariff; optionally input_tariff and country. With it,
-            equation (16) is estimated.
+        tariffs: year, output_tariff, and industry, country or both; optionally input_tariff. With
+            it, equation (16) is estimated.
         product_table: product and industry, to find the goods' tariffs. In a config file this is
             the input `products`.
+        production_markups: firm_id, year, markup and revenue, and optionally status, such as the
+            `markups` of `production`. With it, the paper's Table 7 is estimated.
         preset: `recommended` or `paper`. It sets every option that is left at `DEFAULT`.
         seed: Of the bootstrap.
         products: Two to four goods and their codes, as in `{"cpu": ["847130"], "gpu": ["84718*"]}`.
@@ -77,14 +89,21 @@ def bundling(
         min_slope_t: The least t statistic of the slope of demand that gives a markup.
         max_residual: The most by which a bundler's conditions may miss, as a share of demand.
         trim: The share of markups left out at each end, in regressions and summaries.
-        bootstrap: Resamples of firms for equations (14) and (16); 0 for clustered errors.
+        bootstrap: Resamples of firms for (14), and for (16) by firm; 0 for analytic errors.
         tariff_industry: The goods' industry in `tariffs`, where the tables do not settle it.
+        discount_rule: A bundler's discount passes a `test`, or shows in `any_month`.
+        price_index: A good's codes are priced with `fixed_weights`, or by their `unit_value`.
+        max_mix: The most of a price's movement that may be a change of mix; None for no check.
+        cost_errors: `robust` to noisy prices and weak slopes, or the plain `delta` method.
+        tariff_cluster: Whether (16) and Table 7 allow for shocks to a `country`, or only a `firm`.
+        liberalisation_year: The first year after a trade reform, for Table 7's second column.
         **unknown: Nothing. A misspelt option is refused, with a suggestion.
 
     Returns:
         `markups` (a row for each firm, country, month and good), their yearly `aggregates`,
-        `valuations`, `groups` (types and statuses), `occasions` (imputed prices), `estimates`
-        (equations 14 to 16), `summary`, `histograms`, `pairs` and `sample_flow`.
+        `valuations`, `groups` (types, discounts and statuses), `occasions` (imputed prices),
+        `estimates` (equations 14 to 16 and Table 7), `summary`, `histograms`, `pairs`, `tariffs`
+        and `sample_flow`.
 
     Raises:
         MarkuplakeError: If an option is unknown or invalid, a table lacks a column, no usable
@@ -106,6 +125,11 @@ def bundling(
         1.9
     """
     options = BundlingOptions.from_arguments(locals())
-    given = {"customs": customs, "tariffs": tariffs, "products": product_table}
+    given = {
+        "customs": customs,
+        "tariffs": tariffs,
+        "products": product_table,
+        "production_markups": production_markups,
+    }
     tables = {name: frame for name, frame in given.items() if frame is not None}
     return run(tables, options, Context.of(customs.sparkSession, seed))

@@ -7,52 +7,60 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ...schemas.errors import InputError, suggest
 from ...schemas.estimates import POOLED, Estimate
-from ...schemas.inputs import PRODUCTS, TARIFFS
 from ...schemas.jobs.bundling import GROUP_KEYS, LEVELS, MARGIN_PARAMETERS, BundlingOptions
 from ...schemas.statuses import OK, TOO_FEW_CLUSTERS, TOO_FEW_ROWS
-from ...udfs.bundling.cell_bootstrap import cell_sums, resampled_coefficients
+from ...udfs.bundling.cell_bootstrap import cell_coefficients, cell_sums, resampled_coefficients
+from ...udfs.bundling.common_shocks import with_common_shocks
 from ...udfs.shared.blocks import ROWS, Block
 from ...udfs.shared.grouping import Flags, Floats
 from ...udfs.stats.probit import ProbitSums, block_sums, fit_probit, fit_whole, sorted_by_firm
 from ...udfs.stats.regression import INTERCEPT, Fit, Regression
-from ..shared.context import Context, log
-from ..shared.frames import divide, finite, prepare
+from ..shared.context import Context
+from ..shared.frames import to_pandas
 from ..shared.regression import regress
-from .joint_markups import BY_COUNTRY
-from .occasions import basket_name, good_of, total
+from .occasions import basket_name, total
+from .tariffs import rates_in
 
 CONTRASTS = {"multi_product": {"single", "multi"}, "bundling": {"multi", "bundling"}}
 """Each dummy, and the firm types that its coefficient compares."""
-RATES = ("output_tariff", "input_tariff")
 PROBIT_IN_ONE_TASK = 500_000
 """Up to so many rows, one task runs the whole probit, and spares a pass for each Newton step."""
 
 
 def markup_regressions(
-    levels: DataFrame, tariffs: DataFrame | None, resamples: int, context: Context
+    levels: DataFrame, tariffs: DataFrame | None, options: BundlingOptions, context: Context
 ) -> list[Estimate]:
     """(14), and with tariffs (16), at each level. The outcome is log μ, of the markup less one."""
-    rates = [] if tariffs is None else _rates_in(tariffs)
-    equations = _equations(rates)
+    rates, resamples = [] if tariffs is None else rates_in(tariffs), options.bootstrap
     rows = context.materialise(_variables(levels, tariffs))
     cell = ["level", "country", "year", "ownership", *CONTRASTS, *rates]
     sums = _resample(rows, cell, resamples, context) if resamples else {}
+    all_cells = _cells(rows, cell)
 
     estimates = []
-    for model, regression in equations.items():
+    for model, regression in _equations(rates).items():
         fits = regress(rows, regression, context, F.col("level"))
-        lone = _types_of_one_firm(rows, regression)
+        usable = all_cells.dropna(subset=[n for n in rates if n in regression.columns])
         for level in LEVELS:
             fit = fits.get(level, Fit.failed(regression.equation.terms, TOO_FEW_ROWS, 0))
-            if resamples and OK in fit.statuses:
+            cells = usable[usable["level"] == level]
+            by_country = model == "equation_16" and options.tariff_cluster == "country"
+            # As the mere floor of the countries' error, the firms' analytic one is enough.
+            if resamples and OK in fit.statuses and not by_country:
                 own = {key: value for key, value in sums.items() if key[0] == level}
                 fit = _with_bootstrap_errors(fit, resampled_coefficients(own, cell, regression))
-            estimates += _without_lone_firms(fit, lone.get(level, set())).estimates(model, level)
+            fit = _without_lone_firms(fit, cells)
+            if by_country:
+                # The firm-year level has no countries, and some tariffs are the same for them all.
+                differ = (cells.groupby("year")[rates].nunique() > 1).any(axis=None)
+                refit = partial(cell_coefficients, regression=regression)
+                fit = with_common_shocks(fit, cells, "country" if differ else "year", refit)
+            estimates += fit.estimates(model, level)
     return estimates
 
 
@@ -113,19 +121,25 @@ def _with_bootstrap_errors(fit: Fit, draws: Floats) -> Fit:
     return _withhold(fit, usable < 2)
 
 
-def _types_of_one_firm(rows: DataFrame, regression: Regression) -> dict[str, set[str]]:
-    lone = (
-        rows.dropna(subset=regression.columns)
-        .groupBy("level", "firm_type")
-        .agg((F.min("firm_id") == F.max("firm_id")).alias("lone"))
-        .where("lone")
-        .collect()
+def _cells(rows: DataFrame, cell: Sequence[str]) -> pd.DataFrame:
+    """Each cell's `rows`, their `total` outcome, and its `first` and `last` firm."""
+    cells = (
+        rows.where(F.col("log_mu").isNotNull())
+        .groupBy(*cell, "firm_type")
+        .agg(
+            F.count("*").alias("rows"),
+            F.sum("log_mu").alias("total"),
+            F.min(F.xxhash64("firm_id")).alias("first"),
+            F.max(F.xxhash64("firm_id")).alias("last"),
+        )
     )
-    return {level: {r["firm_type"] for r in lone if r["level"] == level} for level in LEVELS}
+    return to_pandas(cells).sort_values(list(cell), ignore_index=True)
 
 
-def _without_lone_firms(fit: Fit, lone: set[str]) -> Fit:
+def _without_lone_firms(fit: Fit, cells: pd.DataFrame) -> Fit:
     """One firm shows nothing of the spread among its type, so the error would be too small."""
+    types = cells.groupby("firm_type")
+    lone = {name for name, own in types if own["first"].min() == own["last"].max()}
     # A tariff's own slope is that of the single-product firms.
     compared = (CONTRASTS.get(term.split(":")[-1], {"single"}) for term in fit.terms)
     return _withhold(fit, np.array([bool(types & lone) for types in compared]))
@@ -188,80 +202,3 @@ def probit(rows: DataFrame, terms: list[str], context: Context) -> Fit:
         return firms.reduce(lambda table: {None: block_sums(table, design, coefficients)})[None]
 
     return fit_probit(sums_at, terms)
-
-
-def goods_tariffs(
-    tariffs: DataFrame, products: DataFrame | None, options: BundlingOptions
-) -> DataFrame | None:
-    """The mean rates of the goods' industries, by country (null for every country) and year.
-
-    None if nothing says which industries those are.
-    """
-    tariffs = prepare(tariffs, TARIFFS)
-    if "country" not in tariffs.columns:
-        tariffs = tariffs.withColumn("country", F.lit(None).cast("string"))
-    present = _rates_in(tariffs)
-    counts = tariffs.groupBy("industry").agg(F.count("*"), *(F.count(n).alias(n) for n in present))
-    known = {row["industry"]: row for row in counts.collect() if row["industry"] is not None}
-    industries = _industries(sorted(known), products, options)
-    names = [name for name in present if any(known[i][name] for i in industries)]
-    if not names:
-        log.warning(
-            "Equation 16 is left out: the table tariffs has no rates for an industry known to make "
-            "the goods. Set the option tariff_industry, or give industry in the table products."
-        )
-        return None
-    rates = tariffs.where(F.col("industry").isin(industries)).groupBy("country", "year")
-    return rates.agg(*(F.avg(finite(F.col(n))).alias(n) for n in names))
-
-
-def _industries(
-    known: list[str], products: DataFrame | None, options: BundlingOptions
-) -> list[str]:
-    """The one in the options, or else those that make the goods, or else the only one known."""
-    if chosen := options.tariff_industry:
-        if chosen not in known:
-            raise InputError(
-                f"The option tariff_industry is '{chosen}', which the table tariffs does not "
-                f"have. {suggest(chosen, known)}"
-            )
-        return [chosen]
-    if products is not None and "industry" in products.columns:
-        goods = prepare(products, PRODUCTS).where(good_of(F.col("product"), options).isNotNull())
-        if made_by := {row[0] for row in goods.select("industry").dropna().distinct().collect()}:
-            return [industry for industry in known if industry in made_by]
-    return known if len(known) == 1 else []
-
-
-def market_tariffs(tariffs: DataFrame, aggregates: DataFrame) -> DataFrame:
-    """The rates of each country and year that has sales.
-
-    The rows with a null country, for the firm-year level, average the year's countries by sales.
-    """
-    names = _rates_in(tariffs)
-    general = tariffs.where(F.isnull("country")).select(
-        "year", *(F.col(name).alias(f"general_{name}") for name in names)
-    )
-    markets = (
-        aggregates.where(F.col("level") == BY_COUNTRY)
-        .groupBy("country", "year")
-        .agg(F.sum("sales").alias("sales"))
-        .join(tariffs, ["country", "year"], "left")
-        .join(general, "year", "left")
-        .withColumns({name: F.coalesce(name, f"general_{name}") for name in names})
-    )
-    sales = F.col("sales")
-    means = (
-        # Rounded, so that a tariff that never changes is not given variation by the weights.
-        F.round(divide(F.sum(F.col(n) * sales), F.sum(F.when(F.col(n).isNotNull(), sales))), 10)
-        for n in names
-    )
-    return (
-        markets.rollup("year", "country")
-        .agg(*(mean.alias(name) for mean, name in zip(means, names, strict=True)))
-        .where(F.col("year").isNotNull())
-    )
-
-
-def _rates_in(tariffs: DataFrame) -> list[str]:
-    return [name for name in RATES if name in tariffs.columns]

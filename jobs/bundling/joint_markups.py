@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from ...schemas.jobs.bundling import (
     AGGREGATES,
+    FAILURES,
     FIRM_TYPES,
     GROUP_KEYS,
     LEVELS,
@@ -17,18 +18,24 @@ from ...schemas.jobs.bundling import (
     BundlingOptions,
     fit_columns,
 )
-from ...schemas.statuses import NOT_IDENTIFIED, OK
+from ...schemas.statuses import NOT_IDENTIFIED, OK, STATUSES
 from ...schemas.table import ddl
 from ...udfs.bundling.baskets import bundles
 from ...udfs.bundling.marginal_costs import FitSettings, fit_bucket
 from ..shared.context import Context
-from ..shared.frames import divide, null_if
+from ..shared.frames import divide
 from ..shared.quantiles import quantiles
 from ..shared.sample_flow import SampleFlow
 from .occasions import total
 
 MONTHS_IN_A_BUCKET = {2: 30_000, 3: 1_200, 4: 240}
 """By number of goods: enough to spread NumPy's overhead, in well under 1 GB."""
+
+_OF_THE_YEAR = (
+    *("firm_type", "type_status", "problem"),
+    *("mean_discount", "discount_ci_low", "discount_ci_high"),
+)
+"""Columns that a group's months all repeat."""
 
 MONTHLY, BY_GOOD, BY_COUNTRY, BY_FIRM = LEVELS
 
@@ -45,7 +52,7 @@ def fit_costs(months: DataFrame, options: BundlingOptions, context: Context) -> 
         F.pmod(F.xxhash64(*options.pool_keys), F.lit(n_buckets)).alias("bucket"),
         *GROUP_KEYS,
         "month",
-        *(f"price_{j}" for j in range(n_goods)),
+        *(f"{name}_{j}" for name in ("price", "mix") for j in range(n_goods)),
         *(f"discount_{s}" for s in bundles(n_goods)),
         *(f"weight_{s}" for s in range(2**n_goods)),
     )
@@ -58,7 +65,7 @@ def fit_costs(months: DataFrame, options: BundlingOptions, context: Context) -> 
 def _totals(months: DataFrame, n_goods: int) -> DataFrame:
     sold = {j: F.sum(f"value_{j}") > 0 for j in range(n_goods)}
     return months.groupBy(*GROUP_KEYS).agg(
-        *(F.max(name).alias(name) for name in ("firm_type", "problem")),
+        *(F.max(name).alias(name) for name in _OF_THE_YEAR),
         F.max("buyers").alias("n_buyers"),
         *(F.sum(name).alias(name) for name in ("n_purchases", "n_joint", "n_bundled")),
         *(is_sold.alias(f"sold_{j}") for j, is_sold in sold.items()),
@@ -75,8 +82,10 @@ def _with_statuses(groups: DataFrame, n_goods: int) -> DataFrame:
             # The name ends in the number of one good, or in those of a pair.
             sold = [F.col(f"sold_{part}") for part in column.name.split("_") if part.isdigit()]
             statuses[column.name] = F.when(sold[0] & sold[-1], F.coalesce("problem", column.name))
-    failures = (null_if(F.col(f"status_{j}"), OK) for j in range(n_goods))
-    return groups.withColumns(statuses).withColumn("status", F.coalesce(*failures, F.lit(OK)))
+    own = F.array(*(f"status_{j}" for j in range(n_goods)))
+    ranked = sorted(FAILURES, key=lambda word: STATUSES[word].rank)
+    gravest = F.coalesce(*(F.when(F.array_contains(own, w), w) for w in ranked), F.lit(OK))
+    return groups.withColumns(statuses).withColumn("status", gravest)
 
 
 def valuations_table(groups: DataFrame, options: BundlingOptions) -> DataFrame:

@@ -6,7 +6,7 @@ working columns end in those numbers: `price_0` is the first good's, `n_3` count
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add, or_
 
 from pyspark.sql import Column, DataFrame, Window
@@ -21,9 +21,10 @@ from ...schemas.jobs.bundling import (
     customs_columns,
     spellings,
 )
-from ...schemas.statuses import BAD_MARKET_SIZE, MIXED_UNITS
+from ...schemas.statuses import BAD_MARKET_SIZE, INCONCLUSIVE, MIXED_UNITS, OK
 from ...udfs.bundling.baskets import bundles, goods_in
-from ..shared.context import log
+from ...udfs.bundling.purchases import monthly_purchases, purchases_schema
+from ..shared.context import Context, log
 from ..shared.frames import col, divide, number, positive, prepare
 from ..shared.sample_flow import SampleFlow, Size
 
@@ -31,16 +32,17 @@ _FIXES = {
     "exports": "The job uses exports only. Check the column flow.",
     "month from 1 to 12": "The job needs monthly records. Map a month or date column.",
 }
-_SCRATCH = ("paid_", "within_", "alone_", "inside_", "ratio_", "bundle_", "units_")
+_SCRATCH = ("paid_", "seen_", "within_", "alone_", "inside_", "ratio_", "bundle_", "units_")
 """How the columns begin that only this module needs."""
 
 
 @dataclass(frozen=True)
 class Span:
-    """The first and last month that the data cover, each as (year, month)."""
+    """The first and last month that the data cover, as (year, month), and the goods' lines."""
 
     first: tuple[int, int]
     last: tuple[int, int]
+    lines: int
 
 
 def clean_lines(customs: DataFrame, options: BundlingOptions, flow: SampleFlow) -> DataFrame:
@@ -112,12 +114,14 @@ def require_goods(lines: DataFrame, options: BundlingOptions, flow: SampleFlow) 
         log.warning(note)
     after = Size(found["rows"], found["firms"], found["value"])
     flow.record("customs", "one of the chosen goods", flow.size("customs"), after, note)
-    return Span(tuple(found["first"]), tuple(found["last"]))
+    return Span(tuple(found["first"]), tuple(found["last"]), found["rows"])
 
 
-def monthly_offers(lines: DataFrame, span: Span, options: BundlingOptions) -> DataFrame:
+def monthly_offers(
+    lines: DataFrame, span: Span, options: BundlingOptions, context: Context
+) -> DataFrame:
     """A row for each firm, country and month, with its purchases and prices."""
-    purchases = _monthly_purchases(lines, options.n_goods)
+    purchases = _monthly_purchases(lines, span, options, context)
     purchases = purchases.join(_group_facts(lines, options), list(GROUP_KEYS))
     months = _with_empty_months(purchases, span)
     months = _impute_prices(months, options)
@@ -126,51 +130,25 @@ def monthly_offers(lines: DataFrame, span: Span, options: BundlingOptions) -> Da
     return months.select(*(name for name in months.columns if not name.startswith(_SCRATCH)))
 
 
-def _monthly_purchases(lines: DataFrame, n_goods: int) -> DataFrame:
-    """A row for each firm, country and month in which one of the goods was sold.
-
-    For each basket: its occasions `n`, its `units`, and its price `paid`. For each good: its
-    `value` and `quantity`, and its unit value `within` baskets that hold other goods too.
-    """
-    goods, baskets = range(n_goods), range(1, 2**n_goods)
-    amounts = {f"{name}_{j}": (name, j) for name in ("value", "quantity") for j in goods}
-    basket = total(F.when(F.col(f"quantity_{j}") > 0, 2**j).otherwise(0) for j in goods)
-    occasions = (
-        lines.where(F.col("good").isNotNull())
-        .groupBy(*GROUP_KEYS, "month", "buyer_id")
-        .agg(
-            F.max("market").alias("market"),
-            *(
-                F.sum(F.when(F.col("good") == j, F.col(name)).otherwise(0.0)).alias(alias)
-                for alias, (name, j) in amounts.items()
-            ),
-        )
-        .withColumn("basket", basket)
+def _monthly_purchases(
+    lines: DataFrame, span: Span, options: BundlingOptions, context: Context
+) -> DataFrame:
+    """The months with a sale of one of the goods, and the test of the discount."""
+    chosen = lines.where(F.col("good").isNotNull()).select(
+        *GROUP_KEYS,
+        *("month", "good", "value", "quantity", "market"),
+        # Numbers are lighter to shuffle and to sort than texts.
+        *(F.xxhash64(name).alias(name) for name in ("buyer_id", "product")),
     )
-    chosen = F.col("basket")
-
-    def unit_value(good: int, where: Column) -> Column:
-        return divide(*(F.sum(F.when(where, F.col(f"{n}_{good}"))) for n in ("value", "quantity")))
-
-    return occasions.groupBy(*GROUP_KEYS, "month").agg(
-        F.max("market").alias("market"),
-        *(F.sum(name).alias(name) for name in amounts),
-        *(unit_value(j, chosen != 2**j).alias(f"within_{j}") for j in goods),
-        *(F.count(F.when(chosen == s, 1)).alias(f"n_{s}") for s in baskets),
-        *(F.sum(_units(s, n_goods)).alias(f"units_{s}") for s in baskets),
-        *(
-            total(unit_value(j, chosen == s) for j in goods_in(s)).alias(f"paid_{s}")
-            for s in baskets
-        ),
+    kernel = partial(
+        monthly_purchases,
+        n_goods=options.n_goods,
+        pool_keys=options.pool_keys,
+        fixed_weights=options.price_index == "fixed_weights",
+        tolerance=options.discount_tolerance,
     )
-
-
-def _units(basket: int, n_goods: int) -> Column:
-    """Footnote 27: five of one good and three of another are three pairs and two singles."""
-    inside = [F.col(f"quantity_{j}") for j in goods_in(basket)]
-    outside = [F.col(f"quantity_{j}") for j in range(n_goods) if j not in goods_in(basket)]
-    surplus = F.array_min(F.array(*inside)) - F.array_max(F.array(F.lit(0.0), *outside))
-    return F.greatest(surplus, F.lit(0.0))
+    pools = context.group(chosen, options.pool_keys, rows=span.lines, what="One firm's market")
+    return pools.map(kernel, purchases_schema(options.n_goods))
 
 
 def _group_facts(lines: DataFrame, options: BundlingOptions) -> DataFrame:
@@ -219,7 +197,9 @@ def _with_empty_months(purchases: DataFrame, span: Span) -> DataFrame:
     amounts = [
         n for n in purchases.columns if n.startswith(("n_", "units_", "value_", "quantity_"))
     ]
-    observed = [n for n in purchases.columns if n.startswith(("paid_", "within_", "market"))]
+    observed = [
+        n for n in purchases.columns if n.startswith(("paid_", "seen_", "within_", "market"))
+    ]
     return (
         covered.withColumn("covered", F.explode("covers"))
         .withColumns(
@@ -288,22 +268,25 @@ def _classify_firms(months: DataFrame, options: BundlingOptions) -> DataFrame:
         F.when(discount_share(s) > options.discount_tolerance, F.col(f"n_{s}")).otherwise(0)
         for s in bundles(n_goods)
     )
+    bundler = F.col("found")
+    if options.discount_rule == "any_month":
+        bundler = F.max(bundled).over(Window.partitionBy(*GROUP_KEYS)) > 0
+    settled = F.when(bundler, F.col("found")).otherwise(F.col("ruled_out"))
     firm_type = (
-        F.when(F.max(bundled).over(Window.partitionBy(*GROUP_KEYS)) > 0, "bundling")
-        .when(F.col("multi_product"), "multi")
-        .otherwise("single")
+        F.when(bundler, "bundling").when(F.col("multi_product"), "multi").otherwise("single")
     )
     months = months.withColumns(
         {
             "n_purchases": total(F.col(f"n_{s}") for s in range(1, 2**n_goods)),
             "n_joint": total(F.col(f"n_{s}") for s in bundles(n_goods)),
-            "n_bundled": bundled,
+            "n_bundled": F.when(bundler, bundled).otherwise(0),
             "firm_type": firm_type,
+            "type_status": F.when(settled, OK).otherwise(INCONCLUSIVE),
         }
     )
     # Without a discount, what a good fetched in any basket is its price.
     separate = F.col("firm_type") != "bundling"
-    seen = {j: divide(F.col(f"value_{j}"), F.col(f"quantity_{j}")) for j in range(n_goods)}
+    seen = {j: F.col(f"seen_{j}") for j in range(n_goods)}
     return months.withColumns(
         {f"price_{j}": F.coalesce(F.when(separate, seen[j]), F.col(f"price_{j}")) for j in seen}
         | {

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.bundling import FIRM_TYPES, GROUP_KEYS, PAIRS, BundlingOptions
-from ...schemas.statuses import NOT_IDENTIFIED, OK
+from ...schemas.statuses import CHANGE_OF_MIX, INCONCLUSIVE, NOT_IDENTIFIED, OK
 from ...schemas.table import ddl
 from ...udfs.bundling.baskets import bundles
 from ...udfs.bundling.pairs import PAIR_COUNTS, count_pairs
-from ..shared.context import Context
+from ..shared.context import Context, log
 from ..shared.frames import from_rows, to_pandas
 from .joint_markups import BY_FIRM, BY_GOOD, Cuts, inline_rows
 from .occasions import basket_name, discount_share, full_price
@@ -22,6 +22,13 @@ from .occasions import basket_name, discount_share, full_price
 DISCOUNT_BINS = 50
 MARKUP_BINS = 30
 MOST_PAIRS = 200
+
+_WARNINGS = {
+    ("type_status", INCONCLUSIVE): "Their prices do not settle whether they give a discount. "
+    "Give buyer_id if the data have it, or leave them out when comparing types.",
+    ("status", CHANGE_OF_MIX): "Their unit values move with which of a code's several prices "
+    "is paid. Give finer product codes, and list them all under the good.",
+}
 
 Line = dict[str, Any]
 """A row of a table that is built on the driver."""
@@ -51,13 +58,18 @@ def occasions_table(months: DataFrame, options: BundlingOptions) -> DataFrame:
 
 
 def count_groups(groups: DataFrame) -> Iterator[Line]:
-    """Table 2, and how many firm-country-years have each status."""
+    """Table 2, and how many firm-country-years have each status. Warns of the doubtful ones."""
     purchases = {"all": "n_purchases", "joint": "n_joint", "bundled": "n_bundled"}
+    kinds = ("firm_type", "type_status", "status", (F.col("n_goods") > 1).alias("several"))
     counts = to_pandas(
-        groups.groupBy("firm_type", "status", (F.col("n_goods") > 1).alias("several")).agg(
+        groups.groupBy(*kinds).agg(
             F.count("*").alias("n"), *(F.sum(name).alias(name) for name in purchases.values())
         )
     )
+    for (column, word), advice in _WARNINGS.items():
+        if marked := counts["n"][counts[column] == word].sum():
+            share = f"{marked:,} of {counts['n'].sum():,} firm-country-years"
+            log.warning(f"In bundling_groups, {share} have the {column} {word}. {advice}")
     for firm_type in (POOLED, *FIRM_TYPES):
         own = counts if firm_type == POOLED else counts[counts["firm_type"] == firm_type]
         n, several = own["n"], own["several"]
@@ -164,12 +176,11 @@ def histograms(
         }
 
 
-def frequent_pairs(lines: DataFrame, context: Context) -> DataFrame:
+def frequent_pairs(lines: DataFrame, n_lines: int, context: Context) -> DataFrame:
     """The pairs of product codes most often sold together, from which to choose the goods."""
-    occasions = lines.groupBy(*GROUP_KEYS, "month", "buyer_id")
-    codes_sold = occasions.agg(F.collect_set("product").alias("codes")).select("codes")
+    occasion = F.xxhash64(*GROUP_KEYS, "month", "buyer_id").alias("occasion")
     counts = context.materialise(
-        context.group(codes_sold)
+        context.group(lines.select(occasion, "product"), ["occasion"], rows=n_lines)
         .map(count_pairs, ddl(PAIR_COUNTS))
         .groupBy("product", "other_product")
         .agg(F.sum("n_together").alias("n"))

@@ -20,7 +20,7 @@ def test_pasta_and_sauce(spark, tmp_path):
     customs = spark.read.parquet(str(tmp_path / "baskets.parquet"))
     chosen = customs.where(customs["product"].isin("DRY NOODLES/PASTA", "PASTA SAUCE"))
 
-    markups = bundling(customs, **options).markups.toPandas()
+    markups = bundling(customs.withColumn("product", customs["item"]), **options).markups.toPandas()
     (pair,) = bundling(chosen.withColumn("firm_id", chosen["country"])).pairs.collect()
 
     assert pair["n_together"] == pytest.approx(3500, abs=50)

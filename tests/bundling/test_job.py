@@ -6,7 +6,8 @@ import pyfixest
 import pytest
 
 from markuplake.jobs.bundling import bundling, firm_type_regressions
-from markuplake.jobs.bundling.firm_type_regressions import goods_tariffs, markup_regressions
+from markuplake.jobs.bundling.firm_type_regressions import markup_regressions
+from markuplake.jobs.bundling.tariffs import goods_tariffs
 from markuplake.jobs.shared.context import Context
 from markuplake.schemas.errors import EmptySampleError, InputError
 from markuplake.schemas.jobs.bundling import LEVELS, SPEC, BundlingOptions
@@ -23,8 +24,18 @@ REFUSED = frame(
     demand_curve("nonpositive_cost", [8, 10, 12], [85, 80, 75]),
     demand_curve("upward_slope", [8, 10, 12], [30, 40, 50]),
     demand_curve("mixed_units", [8, 10, 12], [60, 40, 20]),
+    # Two models of fixed price under one code: the more are sold, the more are cheap.
+    *(
+        sale("change_of_mix", month, [f"B{n}" for n in buyers], cpu=price)
+        for month, sold in enumerate([60, 40, 20] * 4, start=1)
+        for price, buyers in ((14, range(10)), (8, range(10, sold)))
+    ),
+    sale("change_of_mix", 1, [f"B{n}" for n in range(100)], other=1),
 ).assign(
     unit=lambda rows: np.where(rows["firm_id"] == "mixed_units", rows["month"] % 2, 0).astype(str)
+)
+TWO_FAILURES = frame(
+    demand_curve("two failures", [8, 10, 12], [30, 40, 50]), sale("two failures", 1, ["B99"], gpu=5)
 )
 DIRTY = frame(
     sale("import", 1, cpu=10),
@@ -52,15 +63,31 @@ def compare(world, markups):
 
 @pytest.fixture(scope="module")
 def world():
-    return economy(18, countries=("US", "JP"), years=(2003, 2004))
+    return economy(18, countries=("US", "JP", "DE"), years=(2003, 2004))
 
 
 @pytest.fixture(scope="module")
-def result(spark, world, tmp_path_factory):
-    customs = pd.concat([world.customs, REFUSED, DIRTY]).fillna({"flow": "export"})
+def production(world):
+    """Two products of each firm, a third that failed, and one firm-year without a markup."""
+    rows = world.truth[["firm_id", "year"]].drop_duplicates().iloc[1:]
+    rows = rows.merge(pd.DataFrame({"status": ["ok", "ok", "implausible"]}), how="cross")
+    rng = np.random.default_rng(0)
+    return rows.assign(markup=1 + rng.lognormal(size=len(rows)), revenue=rng.random(len(rows)))
+
+
+@pytest.fixture(scope="module")
+def result(spark, world, production, tmp_path_factory):
+    customs = pd.concat([world.customs, REFUSED, TWO_FAILURES, DIRTY]).fillna({"flow": "export"})
     customs["ownership"] = np.where(customs["firm_id"].str[-1] < "4", "state", "private")
     customs = as_frame(spark, tmp_path_factory.mktemp("bundling"), customs)
-    return bundling(customs, spark.createDataFrame(world.tariffs), products=GOODS, bootstrap=0)
+    return bundling(
+        customs,
+        spark.createDataFrame(world.tariffs.drop(columns="industry")),
+        production_markups=spark.createDataFrame(production),
+        products=GOODS,
+        bootstrap=0,
+        liberalisation_year=2004,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +109,7 @@ def at_level(tables, level, trim=0.03):
     return rows[rows["markup"].between(*rows["markup"].quantile([trim, 1 - trim]))]
 
 
+@pytest.mark.both
 def test_tables_are_as_declared(result, tables):
     for table in SPEC.tables:
         name = table.name.removeprefix("bundling_")
@@ -110,12 +138,27 @@ def test_a_refused_group_has_its_status_and_no_markup(tables, status):
     assert rows[["markup", "marginal_cost", "marginal_cost_std_error"]].isna().all().all()
     assert set(tables["aggregates"].query("firm_id == @status")["status"]) == {"not_identified"}
     counted = tables["summary"].query("firm_type == 'all' and item == @status")
-    assert counted["n"].tolist() == [1]
+    assert counted["n"].tolist() == [2 if status == "single_price" else 1]  # with TWO_FAILURES
+
+
+def test_a_group_takes_the_gravest_of_its_goods_statuses(tables):
+    goods = tables["markups"].query("firm_id == 'two failures'").groupby("product")["status"].max()
+    assert goods.to_dict() == {"cpu": "upward_slope", "gpu": "single_price"}
+    assert tables["groups"].query("firm_id == 'two failures'")["status"].item() == "single_price"
+
+
+def test_the_mean_discounts_are_those_given(world, tables):
+    true = world.truth.groupby(KEYS[:3], as_index=False)["discount"].mean()
+    groups = tables["groups"].merge(true)
+    assert set(groups["type_status"]) == {"ok"}
+    assert groups["mean_discount"].isna().equals(groups["firm_type"] == "single")
+    groups = groups.dropna(subset="mean_discount")
+    np.testing.assert_allclose(groups["mean_discount"], groups["discount"], atol=0.005)
 
 
 def test_every_dropped_line_is_counted(tables):
     flow = tables["sample_flow"].query("table_name == 'customs'")
-    assert (flow["rows_before"] - flow["rows_after"]).tolist() == [0, 1, 1, 1, 1, 500]
+    assert (flow["rows_before"] - flow["rows_after"]).tolist() == [0, 1, 1, 1, 1, 700]
     assert flow["value_after"].iloc[-1] == pytest.approx(tables["markups"]["value"].sum())
 
 
@@ -146,7 +189,53 @@ def test_regressions_agree_with_pyfixest(world, tables, model, level):
 
     found = estimates(tables, model, level).loc[expected.index]
     np.testing.assert_allclose(found["estimate"], expected["Estimate"], rtol=1e-5)
-    np.testing.assert_allclose(found["std_error"], expected["Std. Error"], rtol=1e-5)
+    errors = expected["Std. Error"]
+    if model == "equation_16":
+        by_firm = [dict(each)["firm_std_error"] for each in found["diagnostics"]]
+        np.testing.assert_allclose(by_firm, errors, rtol=1e-5)
+        left_out = pd.DataFrame(
+            pyfixest.feols(f"log_mu ~ {right}", rows[rows["country"] != country]).coef()
+            for country in ("US", "JP", "DE")
+        )
+        errors = np.maximum(errors, np.sqrt(2 / 3 * ((left_out - expected["Estimate"]) ** 2).sum()))
+        # Student's t with two degrees of freedom.
+        np.testing.assert_allclose(
+            found["ci_high"] - found["estimate"], 4.30265 * errors, rtol=1e-4
+        )
+    np.testing.assert_allclose(found["std_error"], errors, rtol=1e-5)
+
+
+def test_tariffs_that_vary_only_by_year_need_more_than_two_years(tables):
+    slopes = estimates(tables, "equation_16", "firm_year").filter(like="tariff", axis=0)
+    assert "ok" not in set(slopes["status"])
+
+
+def test_the_table_of_tariffs_has_each_markets_rates_and_their_mean(world, tables):
+    sales = tables["groups"].groupby(["country", "year"], as_index=False)["value"].sum()
+    given, found = world.tariffs.merge(sales), tables["tariffs"]
+    assert len(found.merge(given)) == len(found) - 2 == 6
+    year = given.query("year == 2003")
+    mean = found[found["country"].isna()].query("year == 2003")["input_tariff"].item()
+    assert mean == pytest.approx(np.average(year["input_tariff"], weights=year["value"]))
+
+
+def test_table_7_takes_the_same_firms_markups_from_production(world, production, tables):
+    rows = production.query("status == 'ok'").eval("weighted = markup * revenue")
+    rows = rows.groupby(["firm_id", "year"], as_index=False)[["weighted", "revenue"]].sum()
+    rows = rows.merge(world.truth[["firm_id", "firm_type"]].drop_duplicates()).assign(
+        log_mu=lambda rows: np.log(rows["weighted"] / rows["revenue"] - 1),
+        liberalised=lambda rows: (rows["year"] >= 2004) * 1.0,
+        multi_product=lambda rows: (rows["firm_type"] != "single") * 1.0,
+    )
+
+    expected = pyfixest.feols("log_mu ~ liberalised + liberalised:multi_product | firm_id", rows)
+
+    found = estimates(tables, "table_7", "liberalisation").loc[expected.coef().index]
+    np.testing.assert_allclose(found["estimate"], expected.coef(), rtol=1e-6)
+    # With one year on each side, a shock to a year cannot be told from the reform.
+    assert set(found["status"]) == {"too_few_clusters"}
+    flow = tables["sample_flow"].query("table_name == 'table_7'")
+    assert flow["rows_after"].tolist() == [len(rows)] * 2
 
 
 def test_the_probit_agrees_with_statsmodels(tables):
@@ -184,7 +273,7 @@ def test_summary_histograms_and_pairs_count_the_data(world, tables):
     bundled = joint["firm_id"].isin(bundlers).sum()
     gpus = at_level(tables, "firm_country_product_year").query("product == 'gpu'")["markup"]
 
-    assert summary.loc[("firms", "bundling", "all"), "n"] == 24
+    assert summary.loc[("firms", "bundling", "all"), "n"] == 36
     assert summary.loc[("purchases", "all", "joint"), "n"] == len(joint)
     assert summary.loc[("purchases", "all", "bundled"), "n"] == bundled
     assert summary.loc[("markups", "all", "gpu"), ["mean", "std_dev"]].tolist() == pytest.approx(
@@ -227,7 +316,8 @@ def test_bootstrap_errors_are_near_clustered_ones_and_ignore_the_layout(spark):
 
     def errors(rows, resamples, partitions=1):
         levels = spark.createDataFrame(rows).repartition(partitions)
-        found = markup_regressions(levels, None, resamples, Context.of(spark))
+        options = BundlingOptions(bootstrap=resamples)
+        found = markup_regressions(levels, None, options, Context.of(spark))
         lone = {e.term: e.status for e in found if e.sample == "firm_year"}
         assert lone == {"multi_product": "ok", "bundling": "too_few_clusters"}
         return [e.std_error for e in found if e.sample == "firm_country_year"]
@@ -248,6 +338,10 @@ def test_the_goods_industry_picks_their_tariffs(spark):
 
     assert goods_tariffs(tariffs, products, options).collect() == [(None, 2004, 2.0)]
     assert goods_tariffs(tariffs, None, options) is None
+    by_country = tariffs.withColumnRenamed("industry", "country")
+    assert goods_tariffs(by_country, products, options).count() == 2
+    with pytest.raises(InputError, match="no column 'industry'"):
+        goods_tariffs(by_country, None, BundlingOptions(products=GOODS, tariff_industry="84"))
     with pytest.raises(InputError, match="tariff_industry is '85'"):
         goods_tariffs(tariffs, None, BundlingOptions(products=GOODS, tariff_industry="85"))
 
@@ -269,6 +363,10 @@ def test_mistakes_in_the_input_are_explained(spark):
         bundling(customs.drop("month"), products=GOODS)
     with pytest.raises(EmptySampleError, match="look like '999999'"):
         bundling(customs, products=GOODS)
+    with pytest.raises(InputError, match="liberalisation_year needs the table production_markups"):
+        bundling(customs, products=GOODS, liberalisation_year=2002)
+    with pytest.raises(InputError, match="production_markups has no column 'markup'"):
+        bundling(customs, production_markups=customs, products=GOODS)
 
 
 @pytest.mark.slow

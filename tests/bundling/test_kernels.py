@@ -106,7 +106,9 @@ def test_a_resample_of_cell_sums_is_a_regression_on_the_resampled_firms():
 
 @given(st.lists(st.sets(st.sampled_from(["1", "10", "2", "a", "é"]), min_size=1), min_size=1))
 def test_pairs_are_counted_as_by_listing_them(occasions):
-    table = pa.table({"codes": [list(codes) for codes in occasions]})
+    # Each code stands on two lines of its occasion, which count as one.
+    lines = [{"occasion": -n, "product": c} for n, codes in enumerate(occasions) for c in codes]
+    table = pa.Table.from_pylist(lines * 2)
     found = Counter()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pairs, "_PAIRS_AT_ONCE", 20)

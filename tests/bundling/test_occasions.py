@@ -5,6 +5,7 @@ import pytest
 
 from markuplake.jobs.bundling.occasions import clean_lines, monthly_offers, require_goods
 from markuplake.jobs.bundling.tables_and_figures import occasions_table
+from markuplake.jobs.shared.context import Context
 from markuplake.jobs.shared.sample_flow import SampleFlow
 from markuplake.schemas.jobs.bundling import BundlingOptions
 
@@ -38,7 +39,7 @@ def occasions(spark, customs, preset="recommended", **given):
     flow = SampleFlow("bundling")
     lines = clean_lines(spark.createDataFrame(customs), options, flow)
     span = require_goods(lines, options, flow)
-    months = occasions_table(monthly_offers(lines, span, options), options)
+    months = occasions_table(monthly_offers(lines, span, options, Context.of(spark)), options)
     return {(row["firm_id"], row["month"]): row for row in months.collect()}
 
 
@@ -56,7 +57,12 @@ def recommended(spark):
     return occasions(spark, CUSTOMS)
 
 
-@pytest.mark.parametrize("preset", ["paper", "recommended"])
+@pytest.fixture(scope="module")
+def any_month(spark):
+    return occasions(spark, CUSTOMS, discount_rule="any_month")
+
+
+@pytest.mark.parametrize("preset", ["paper", "any_month"])
 def test_of_the_five_groups_of_table_1_the_third_and_fourth_never_bundle(preset, request):
     months = request.getfixturevalue(preset)
     bundled = {key for key, row in months.items() if row["n_bundled"] and key[0] in "12345"}
@@ -92,13 +98,22 @@ def test_prices_come_from_the_nearest_month(paper, firm, month, cpu, gpu, both):
     assert row["discounts"] == pytest.approx({"cpu+gpu": cpu + gpu - both})
 
 
-def test_a_price_cut_is_no_discount_to_a_firm_seen_to_give_none(paper, recommended):
+def test_a_few_sales_settle_nothing(recommended):
+    assert {types(recommended)[firm] for firm in "12345"} == {"multi"}
+    # The third never sold a bundle, so it is no bundler whatever it may have offered.
+    statuses = [recommended[firm, 1]["type_status"] for firm in "12345"]
+    assert statuses == ["inconclusive", "inconclusive", "ok", "inconclusive", "inconclusive"]
+    assert recommended["5", 1]["mean_discount"] == pytest.approx(1 - 130 / 150)
+    assert recommended["5", 6]["n_bundled"] == 0
+
+
+def test_a_price_cut_is_no_discount_to_a_firm_seen_to_give_none(paper, any_month, recommended):
     assert types(paper)["price cut"] == "bundling"
-    assert types(recommended)["price cut"] == "multi"
+    assert types(any_month)["price cut"] == "multi"
     assert recommended["price cut", 2]["prices"] == {"cpu": 80, "gpu": 50, "cpu+gpu": 130}
 
 
-def test_firm_types(paper, recommended):
+def test_firm_types(paper, any_month, recommended):
     expected = {
         "one code": "single",
         "two codes": "single",
@@ -107,6 +122,7 @@ def test_firm_types(paper, recommended):
         "premium": "multi",
     }
     assert expected.items() <= types(recommended).items()
+    assert expected.items() <= types(any_month).items()
     assert types(paper)["two codes"] == "multi"
 
 

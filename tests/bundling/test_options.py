@@ -33,18 +33,19 @@ def test_a_lone_code_or_pool_needs_no_list():
 
 def test_options_that_name_data_make_it_required():
     reads = SPEC.reads(BundlingOptions(market_size="visits", tariff_industry="84"))
+    assert "production_markups" in SPEC.reads(BundlingOptions(liberalisation_year=2002)).required
     assert "visits" in reads.required["customs"]
     assert "tariffs" in reads.required
 
 
 def test_the_function_has_a_keyword_for_each_option():
     # One that was missing would still work, through **unknown, but no editor would offer it.
-    assert list(inspect.signature(bundling).parameters)[5:-1] == list(BundlingOptions.model_fields)
+    assert list(inspect.signature(bundling).parameters)[6:-1] == list(BundlingOptions.model_fields)
 
 
 def test_the_comment_on_status_keeps_its_order():
     assert MARKUPS.column("status").comment == (
         "ok, or why there is no estimate: mixed_units, bad_market_size, single_price, separated, "
         "upward_slope, weak_slope, dominated_price, at_bound, not_converged, not_identified, "
-        "nonpositive_cost, poor_fit"
+        "nonpositive_cost, poor_fit, change_of_mix"
     )

@@ -59,6 +59,13 @@ def test_a_bundlers_goods_fail_together():
     assert np.isnan(fitted.margins).all()
 
 
+def test_a_failed_pair_takes_the_gravest_status_and_not_the_first():
+    prices = [[0, p, 10, p + 10] for p in (8, 10, 12)]
+    fitted, _ = fit(months_of(prices, [[500 - n, n, 300, 200] for n in (105, 100, 95)]))
+    assert fitted.status.tolist() == [["weak_slope", "single_price"]]
+    assert fitted.correlation_status.tolist() == [["single_price"]]
+
+
 def test_a_bundler_whose_prices_fit_no_costs_is_over_the_threshold():
     months = expected_sales(True, shrink_discount)
     _, lenient = fit(months, max_residual=10)

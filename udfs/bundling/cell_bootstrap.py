@@ -62,18 +62,19 @@ def resampled_coefficients(
     sums: Mapping[tuple[Any, ...], Floats], cell: Sequence[str], regression: Regression
 ) -> Floats:
     """Resamples by terms; NaN where a resample does not identify the term."""
+    order = sorted(sums, key=repr)
+    cells = pd.DataFrame(order, columns=list(cell))
+    resamples = zip(*np.stack([sums[key] for key in order], axis=-1), strict=True)
+    return np.array(
+        [cell_coefficients(cells.assign(rows=n, total=total), regression) for n, total in resamples]
+    )
+
+
+def cell_coefficients(cells: pd.DataFrame, regression: Regression) -> Floats:
+    """The regression's coefficients, from each cell's `rows` and their `total` outcome."""
+    weighted = replace(regression, weight="rows", errors="iid", cluster=(), drop_singletons=False)
+    mean = cells["total"].to_numpy() / np.maximum(cells["rows"].to_numpy(), 1)
     # Each cell enters twice, or a model with a coefficient for every cell would be refused for
     # leaving no degrees of freedom. The coefficients are the same.
-    order = 2 * sorted(sums, key=repr)
-    cells = pd.DataFrame(order, columns=list(cell))
-    rows, totals = np.stack([sums[key] for key in order], axis=-1)
-    weighted = replace(regression, weight="rows", errors="iid", cluster=(), drop_singletons=False)
-    outcome = regression.equation.outcome
-    return np.array(
-        [
-            regress_arrays(
-                cells.assign(rows=count, **{outcome: total / np.maximum(count, 1)}), weighted
-            ).coefficients
-            for count, total in zip(rows, totals, strict=True)
-        ]
-    )
+    twice = cells.assign(**{regression.equation.outcome: mean}).take(2 * list(range(len(cells))))
+    return regress_arrays(twice, weighted).coefficients

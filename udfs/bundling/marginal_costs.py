@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...schemas.jobs.bundling import GROUP_KEYS, BundlingOptions, fit_columns
-from ...schemas.statuses import NONPOSITIVE_COST, NOT_IDENTIFIED, OK, POOR_FIT
+from ...schemas.statuses import CHANGE_OF_MIX, NONPOSITIVE_COST, NOT_IDENTIFIED, OK, POOR_FIT
 from ..shared.grouping import Codes, Flags, Floats
 from .basket_demand import Demand
 from .baskets import NOT_OFFERED, Months, bundles, contents, effective_discounts, free_directions
+from .cost_errors import widened
 from .margins import NOT_SOLD, Margin, Statuses
 from .scoring import diagonals, inverse
 from .valuations import Valuations, fit_valuations
@@ -33,6 +34,8 @@ class FitSettings:
     discount_tolerance: float
     min_slope_t: float
     max_residual: float
+    max_mix: float | None
+    cost_errors: str
 
     @classmethod
     def of(cls, options: BundlingOptions) -> "FitSettings":
@@ -54,7 +57,8 @@ def fit_bucket(rows: pd.DataFrame, settings: FitSettings) -> pd.DataFrame:
     """The kernel: a row of `fit_columns` for each firm-country-year.
 
     `rows` holds whole pools, in any order. Beside the keys and month it has `price_<good>` (null
-    if the good is not on offer), `discount_<basket>` for bundles, and `weight_<basket>`.
+    if the good is not on offer), `mix_<good>`, `discount_<basket>` for bundles, and
+    `weight_<basket>`.
     """
     n_goods, shared = settings.n_goods, list(settings.pool_keys)
     # `Months` needs each pool's and each group's months side by side. Sorting by month as well
@@ -73,14 +77,20 @@ def fit_bucket(rows: pd.DataFrame, settings: FitSettings) -> pd.DataFrame:
     groups = rows.iloc[months.starts][list(GROUP_KEYS)].reset_index(drop=True)
     pool = groups.groupby(shared, sort=False).ngroup().to_numpy()
 
-    fitted, costs = fit_groups(months, pool, settings)
+    mix = stacked("mix", range(n_goods)).T[months.starts]
+    fitted, costs = fit_groups(months, pool, settings, mix)
     columns = _cost_columns(costs) | _valuation_columns(fitted, pool)
     result = groups.assign(**{name: _without_infinities(c) for name, c in columns.items()})
     return result[[column.name for column in fit_columns(n_goods)]]
 
 
-def fit_groups(months: Months, pool: Codes, settings: FitSettings) -> tuple[Valuations, Costs]:
-    """The valuations of each pool and the costs of each group, whose pool is in `pool`."""
+def fit_groups(
+    months: Months, pool: Codes, settings: FitSettings, mix: Floats | float = 0.0
+) -> tuple[Valuations, Costs]:
+    """The valuations of each pool and the costs of each group, whose pool is in `pool`.
+
+    `mix` is groups by goods: the share of the price's movement that is no change of price.
+    """
     # Groups that fail divide by zero on the way to their status.
     with np.errstate(all="ignore"):
         tolerance = settings.discount_tolerance
@@ -88,10 +98,17 @@ def fit_groups(months: Months, pool: Codes, settings: FitSettings) -> tuple[Valu
         months = replace(months, discount=discount)
         pooled = replace(months, group=pool[months.group])
         fitted = fit_valuations(pooled, settings.margins, settings.likelihood, settings.min_slope_t)
-        return fitted, recover_costs(months, pool, fitted, settings.max_residual)
+        mixed = np.abs(mix) > (settings.max_mix or np.inf)
+        costs = recover_costs(months, pool, fitted, settings.max_residual, mixed)
+        if settings.cost_errors == "robust":
+            error = widened(costs.cost, costs.std_error, months, pool, fitted, mix)
+            costs = replace(costs, std_error=error)
+        return fitted, costs
 
 
-def recover_costs(months: Months, pool: Codes, fitted: Valuations, max_residual: float) -> Costs:
+def recover_costs(
+    months: Months, pool: Codes, fitted: Valuations, max_residual: float, mixed: Flags
+) -> Costs:
     """The costs of each group of `months`, whose valuations are row `pool` of `fitted`."""
     status = np.where(months.largest(months.offered), fitted.status[pool], NOT_SOLD)
     cost, error = np.full(status.shape, np.nan), np.full(status.shape, np.nan)
@@ -128,6 +145,7 @@ def recover_costs(months: Months, pool: Codes, fitted: Valuations, max_residual:
     # A cost that is zero but for rounding would give a markup in the billions.
     flag(cost <= 1e-6 * fitted.reference[pool], NONPOSITIVE_COST)
     flag(residual[:, None] > max_residual, POOR_FIT)
+    flag(mixed, CHANGE_OF_MIX)
     return Costs(cost, error, status, residual)
 
 

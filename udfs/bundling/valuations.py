@@ -14,6 +14,7 @@ from ...schemas.statuses import (
     OK,
     UPWARD_SLOPE,
     WEAK_SLOPE,
+    gravest,
 )
 from ..shared.grouping import Codes, Flags, Floats
 from .basket_demand import Demand, correlations
@@ -86,8 +87,8 @@ def fit_valuations(months: Months, family: str, likelihood: str, min_slope_t: fl
     # The model gives such a purchase no chance, so no parameters have a finite likelihood.
     if joint and bundler.any():
         _fail(result, np.flatnonzero(has_dominated_purchase(months)), DOMINATED_PRICE)
-    failed = np.flatnonzero(bundler & (_first_problem(result.status) != OK))
-    _fail(result, failed, _first_problem(result.status)[failed])
+    problem = _gravest_problem(result.status[bundler])
+    _fail(result, np.flatnonzero(bundler), problem)
 
     # Then the copula, wherever two goods or more are left.
     for goods, chosen, bundles in _by_goods_sold(result.status == OK, bundler):
@@ -247,11 +248,9 @@ def _record(result: Valuations, fit: CopulaFit, bundles: bool) -> None:
         result.bundlers.append(fit)
 
 
-def _first_problem(status: Statuses) -> Statuses:
-    """For each group, the status of its first good that is sold and failed, or else ok."""
-    problem = (status != OK) & (status != NOT_SOLD)
-    first = status[np.arange(len(status)), problem.argmax(axis=1)]
-    return np.where(problem.any(axis=1), first, OK)
+def _gravest_problem(status: Statuses) -> Statuses:
+    """For each group, the gravest status of the goods that it sells."""
+    return np.array([gravest(filter(None, goods)) for goods in status], dtype=object)
 
 
 def _fail(result: Valuations, groups: Codes, reason: Statuses | str) -> None:
@@ -268,4 +267,4 @@ def _blank_failures(result: Valuations) -> None:
     for column, pair in enumerate(combinations(range(failed.shape[1]), 2)):
         status = result.status[:, list(pair)]
         untried = (result.correlation_status[:, column] == NOT_SOLD) & (status != NOT_SOLD).all(1)
-        result.correlation_status[untried, column] = _first_problem(status)[untried]
+        result.correlation_status[untried, column] = _gravest_problem(status[untried])

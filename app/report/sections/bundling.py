@@ -1,20 +1,27 @@
-"""The paper's markups by type of firm, and its Figures 1 and 4 and equations 14 to 16."""
+"""The paper's markups by type of firm, and its figures, equations 14 to 16, and Table 7."""
 
 from collections.abc import Iterator
 
+import pandas as pd
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.lake.columns import divide
+from markuplake.report import charts
 from markuplake.report.content import Figure, Grid, Section
 from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.statuses import INCONCLUSIVE
 
 _ABOUT = (
     "Buyers' valuations are estimated from what they buy together, and marginal costs follow from "
     "the prices that a firm sets for its goods and their bundles. After Heo."
 )
+_RATES = {"output_tariff": "Output tariff", "input_tariff": "Input tariff"}
+_TABLE_7 = {"firm_type", "liberalisation", "tariffs"}
+_MOST_COUNTRIES = 6  # The charts have six colours.
 
 
 def section(source: Source) -> Section:
@@ -25,7 +32,11 @@ def section(source: Source) -> Section:
     levels = Levels.of(source, markups, "firm_type")
     # The regressions contrast the types of firm, so one type that fails withholds them all.
     pooled = () if levels.found.withheld else ("equation_",)
-    estimates = source.estimates(set(levels.found.cells["sample"]), pooled)
+    passed, production = set(levels.found.cells["sample"]), _from_production(source)
+    if production is not None:
+        several = F.col("firm_type") != "single"
+        passed |= set() if source.samples(production, several).withheld else _TABLE_7
+    estimates = source.estimates(passed, pooled)
     if levels.found.withheld:
         estimates.rows.loc[estimates.rows["sample"] == POOLED, "released"] = False
     note = "The outcome is the log of the markup less one; columns are levels of aggregation."
@@ -33,30 +44,91 @@ def section(source: Source) -> Section:
         levels.grid("Markups by type of firm", "Type"),
         source.histogram("Markups", markups, F.col("markup"), "Markup"),
         _discounts(source),
-        *_by_type(source),
+        *_by_type(source, production),
         *estimates.of("equation_14").by_term(
             "premia", "Markup premia of multi-product firms and bundlers", note
         ),
         *estimates.of("equation_15").by_term("joint_sales", "Probit of joint sales", folded=True),
+        *_tariffs(source),
         *estimates.of("equation_16").by_term("tariffs", "Markups on tariffs", note, folded=True),
+        *estimates.of("table_7").by_term(
+            "production_side",
+            "The same firms' markups from production",
+            "The outcome is the log of a firm-year's markup less one, with firms' effects.",
+            folded=True,
+        ),
         source.statuses(source.table("bundling_groups"), "Firm-country-years"),
         estimates.listed(),
     ]
-    return Section("Bundling", _ABOUT, [levels.sentence(), *_premium(estimates)], blocks)
+    findings = [levels.sentence(), *_bundlers(source), *_premium(estimates)]
+    return Section("Bundling", _ABOUT, findings, blocks)
 
 
-def _by_type(source: Source) -> Iterator[Figure]:
-    """Figure 4: the same firms' markups from their sales and, if that job has run, production."""
-    firm_years = source.table("bundling_aggregates").where("level = 'firm_year'")
+def _firm_years(source: Source) -> DataFrame:
+    return source.table("bundling_aggregates").where("level = 'firm_year'")
+
+
+def _from_production(source: Source) -> DataFrame | None:
+    """The same firms' markups in the production job, if that has run."""
+    if "production_markups" not in source.lake.names:
+        return None
+    types = _firm_years(source).select("firm_id", "year", "firm_type")
+    return reliable(source.table("production_markups"), "revenue").join(types, ["firm_id", "year"])
+
+
+def _by_type(source: Source, production: DataFrame | None) -> Iterator[Figure]:
+    """Figure 4: the same firms' markups from their sales and from production."""
     title = "Markups by type of firm, from {}"
-    rows = reliable(firm_years, "value")
+    rows = reliable(_firm_years(source), "value")
     yield source.distributions(title.format("sales"), rows, "firm_type", "Firm-years.")
-    if "production_markups" in source.lake.names:
-        types = firm_years.select("firm_id", "year", "firm_type")
-        products = reliable(source.table("production_markups"), "revenue")
-        rows = products.join(types, ["firm_id", "year"])
+    if production is not None:
         note = "The same firms' markups in the production job."
-        yield source.distributions(title.format("production"), rows, "firm_type", note)
+        yield source.distributions(title.format("production"), production, "firm_type", note)
+
+
+def _tariffs(source: Source) -> Iterator[Figure]:
+    """Figures 2, 5 and 6. The weights, and the choice of markets, come from firms' sales."""
+    if "bundling_tariffs" not in source.lake.names:
+        return
+    sales = source.table("bundling_groups").select("firm_id", "country", "year", "value")
+    rows = sales.join(source.table("bundling_tariffs"), ["country", "year"])
+    rows = rows.withColumn("market", F.explode(F.array("country", F.lit(POOLED))))
+    means = {
+        name: divide(F.sum(F.col(name) * F.col("value")), F.sum(F.col(name) * 0 + F.col("value")))
+        for name in _RATES
+    }
+    found = source.release(rows, ["market", "year"], means | {"sales": F.sum("value")})
+
+    def series(market: str, rate: str) -> charts.Points:
+        cells = found.cells[found.cells["market"] == market].dropna(subset=rate)
+        return list(zip(cells["year"], cells[rate], strict=True))
+
+    overall = {label: points for name, label in _RATES.items() if (points := series(POOLED, name))}
+    note = "Means over the countries, weighted by the goods' sales."
+    yield Figure("Tariffs", charts.lines(overall, "Year", "Tariff"), note, found.withheld)
+    by_size = found.cells.groupby("market")["sales"].sum().drop(POOLED, errors="ignore")
+    largest = sorted(by_size.astype(float).nlargest(_MOST_COUNTRIES).index)
+    for name, label in _RATES.items():
+        if label in overall:
+            svg = charts.lines({c: series(c, name) for c in largest}, "Year", label)
+            yield Figure(f"{label}s by country", svg, "The largest markets that may be shown.")
+
+
+def _bundlers(source: Source) -> Iterator[str]:
+    groups = source.table("bundling_groups")
+    if "type_status" not in groups.columns:
+        return
+    kind = F.when(F.col("type_status") == INCONCLUSIVE, INCONCLUSIVE).otherwise(F.col("firm_type"))
+    rows = groups.withColumn("kind", kind)
+    found = source.release(rows, ["kind"], {"discount": F.avg("mean_discount")})
+    cells = found.cells.set_index("kind")
+    if "bundling" in cells.index:
+        n, discount = cells.loc["bundling", ["rows", "discount"]]
+        mean = "" if pd.isna(discount) else f", of {discount:.1%} on average"
+        yield f"In {n:,.0f} firm-country-years a bundle has a discount{mean}."
+    if INCONCLUSIVE in cells.index:
+        n = cells.loc[INCONCLUSIVE, "rows"]
+        yield f"In {n:,.0f} firm-country-years the data do not settle whether there is a discount."
 
 
 def _discounts(source: Source) -> Figure:

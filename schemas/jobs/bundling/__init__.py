@@ -1,23 +1,19 @@
-"""Options and tables of the `bundling` job (Heo 2022)."""
+"""Tables of the `bundling` job (Heo 2022). Its options are in `options`."""
 
-import re
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from ... import statuses
+from ...estimates import estimates_table
+from ...job import JobSpec, Reads
+from ...table import Column, Table
+from .options import GROUP_KEYS as GROUP_KEYS
+from .options import MAX_GOODS as MAX_GOODS
+from .options import NO_PURCHASE as NO_PURCHASE
+from .options import BundlingOptions as BundlingOptions
+from .options import spellings as spellings
 
-from .. import statuses
-from ..estimates import estimates_table
-from ..job import JobSpec, Reads
-from ..options import Code, JobOptions
-from ..table import Column, Table
-
-MAX_GOODS = 4  # Each further good doubles the baskets, and adds a dimension to their integrals.
-NO_PURCHASE = "none"
 FIRM_TYPES = ("single", "multi", "bundling")
-GROUP_KEYS = ("firm_id", "country", "year")
 MARGIN_PARAMETERS = {
     "uniform": ("lower", "upper"),
     "normal": ("mean", "sd"),
@@ -30,153 +26,6 @@ LEVELS = {
     "firm_year": ("firm_id", "year"),
 }
 """The levels of the paper's Table 4, and their keys."""
-
-
-def _as_list(value: object) -> object:
-    return [value] if isinstance(value, str | int) else value
-
-
-class BundlingOptions(JobOptions):
-    paper: ClassVar[Mapping[str, Any]] = {
-        "likelihood": "two_step",
-        "quantity_weights": True,
-        "min_slope_t": 0.0,
-        "imputation": "nearest",
-        "single_product": "code",
-    }
-
-    products: dict[Code, Annotated[list[Code], BeforeValidator(_as_list)]] = Field(
-        default={},
-        description="Two to four goods, each a name and its product codes. A code that ends in * "
-        "stands for all that begin so. Without this, the job only lists the pairs sold together",
-    )
-    margins: Literal["uniform", "normal", "lognormal"] = Field(
-        default="uniform", description="The distribution of buyers' valuations of each good"
-    )
-    likelihood: Literal["joint", "two_step"] = Field(
-        default="joint",
-        description="joint is multinomial over the baskets; two_step is the paper's, which ignores "
-        "the discount",
-    )
-    pool: Annotated[list[Literal["years", "countries"]], BeforeValidator(_as_list)] = Field(
-        default=[],
-        description="Fit one set of valuations to all of a firm's years, countries or both. Costs "
-        "stay specific to the country and year",
-    )
-    market_size: float | str | None = Field(
-        default=None,
-        description="Possible purchases a month (units, with quantity_weights): a number, or a "
-        "column of customs. By default, the buyers seen in the firm-country-year",
-    )
-    quantity_weights: bool = Field(
-        default=False, description="Count q units sold as q purchases (the paper's footnote 27)"
-    )
-    discount_tolerance: float = Field(
-        default=0.01,
-        gt=0,
-        lt=1,
-        description="A discount counts above this share of the goods' separate prices",
-    )
-    imputation: Literal["relative", "nearest"] = Field(
-        default="relative",
-        description="For a price that a month lacks, nearest copies the nearest month's price; "
-        "relative copies its discount, so that a change of price is not taken for one",
-    )
-    single_product: Literal["good", "code"] = Field(
-        default="good",
-        description="Whether a single-product firm sells one good, under any of its codes, or one "
-        "code",
-    )
-    min_slope_t: float = Field(
-        default=1.96,
-        ge=0,
-        description="No markup unless the slope of demand has at least this t statistic",
-    )
-    max_residual: float = Field(
-        default=0.25,
-        gt=0,
-        description="No markup for a bundler whose first-order conditions miss by more than this "
-        "share of demand",
-    )
-    trim: float = Field(
-        default=0.03,
-        ge=0,
-        lt=0.5,
-        description="Share of markups left out at each end, in regressions and summaries",
-    )
-    bootstrap: int = Field(
-        default=200,
-        ge=0,
-        description="Resamples of firms for the errors of equations 14 and 16; 0 gives analytic "
-        "errors clustered by firm",
-    )
-    tariff_industry: Code | None = Field(
-        default=None,
-        description="The industry of the goods in tariffs. By default the only one there, or else "
-        "the goods' industries in the products table",
-    )
-
-    @property
-    def n_goods(self) -> int:
-        return len(self.products)
-
-    @property
-    def pool_keys(self) -> tuple[str, ...]:
-        """The keys that the firm-country-years with one set of valuations have in common."""
-        pooled = {{"years": "year", "countries": "country"}[name] for name in self.pool}
-        return tuple(key for key in GROUP_KEYS if key not in pooled)
-
-    @field_validator("products")
-    @classmethod
-    def _distinct_goods(cls, goods: dict[str, list[str]]) -> dict[str, list[str]]:
-        if goods and not 2 <= len(goods) <= MAX_GOODS:
-            raise ValueError(
-                f"name 2 to {MAX_GOODS} goods, not {len(goods)}, as in "
-                '{cpu: ["847130", "847141"], gpu: ["847180"]}'
-            )
-        for name, codes in goods.items():
-            if name in ("", NO_PURCHASE, "all") or "+" in name:
-                raise ValueError(
-                    f"'{name}' cannot name a good, because the tables use '+', 'none' and 'all' "
-                    "for baskets and totals. Rename it"
-                )
-            if not codes or not all(code.strip() for code in codes):
-                raise ValueError(f"'{name}' has no code, or an empty one. List its product codes")
-        for (name, codes), (other, others) in combinations(goods.items(), 2):
-            if shared := [a for a in codes for b in others if _covers(a, b) or _covers(b, a)]:
-                raise ValueError(
-                    f"'{name}' and '{other}' both claim the code {shared[0]}. Give it to one good"
-                )
-        return goods
-
-    @field_validator("market_size", mode="before")
-    @classmethod
-    def _positive_size(cls, size: object) -> object:
-        if isinstance(size, bool) or size == "" or (isinstance(size, int | float) and size <= 0):
-            raise ValueError("give a number above zero, or the name of a column of customs")
-        return size
-
-    @field_validator("bootstrap")
-    @classmethod
-    def _enough_resamples(cls, resamples: int) -> int:
-        if resamples == 1:
-            raise ValueError("one resample has no spread. Use 2 or more, or 0 for analytic errors")
-        return resamples
-
-
-def spellings(code: str) -> set[str]:
-    """A code as given and as ingest may store it: without dots, and with a lost zero put back."""
-    plain = code.replace(".", "") if re.fullmatch(r"\d{4}(\.\d\d)+\*?", code) else code
-    lost_zero = re.fullmatch(r"\d{5}|\d{7}|\d{9}", plain)
-    return {code, plain, f"0{plain}" if lost_zero else plain}
-
-
-def _covers(pattern: str, code: str) -> bool:
-    return any(
-        form.startswith(wanted[:-1]) if wanted.endswith("*") else form == wanted
-        for wanted in spellings(pattern)
-        for form in spellings(code)
-    )
 
 
 FAILURES = (
@@ -192,6 +41,7 @@ FAILURES = (
     statuses.NOT_IDENTIFIED,
     statuses.NONPOSITIVE_COST,
     statuses.POOR_FIT,
+    statuses.CHANGE_OF_MIX,
 )
 """Why a good has no markup: not by rank, but as looked for and as the stored comment lists them."""
 
@@ -207,7 +57,8 @@ _FIRM_TYPE = Column("firm_type", "string", "single, multi or bundling, in this c
 
 ESTIMATES = estimates_table(
     "bundling",
-    "Mean markups, their premia (equation_14), joint sales (equation_15) and tariffs (equation_16)",
+    "Mean markups, their premia (equation_14), joint sales (equation_15), tariffs (equation_16), "
+    "and the same firms' markups from production (table_7)",
 )
 MARKUPS = Table(
     "bundling_markups",
@@ -218,7 +69,7 @@ MARKUPS = Table(
         _GOOD,
         Column("price", "double", "Price of the good on its own, before any bundle discount"),
         Column("marginal_cost", "double", "Marginal cost, constant within the year"),
-        Column("marginal_cost_std_error", "double", "Its standard error, from the valuations'"),
+        Column("marginal_cost_std_error", "double", "Its standard error; see cost_errors"),
         Column("markup", "double", "Price over marginal cost"),
         Column("value", "double", "Sales of the good, alone and in bundles"),
         Column("quantity", "double", "Quantity sold"),
@@ -248,7 +99,7 @@ VALUATIONS = Table(
 )
 GROUPS = Table(
     "bundling_groups",
-    "Each firm-country-year that sold one of the goods: its type, and how its fit went",
+    "Each firm-country-year that sold one of the goods: its type, discount and fit",
     (
         *_GROUP,
         _FIRM_TYPE,
@@ -258,7 +109,11 @@ GROUPS = Table(
         Column("value", "double", "Sales of the goods"),
         Column("log_likelihood", "double", "Of the valuations, over all that is pooled with it"),
         Column("residual", "double", "What is left of a bundler's system (5), relative to demand"),
-        Column("status", "string", "ok if every good sold has a markup, or else the first reason"),
+        Column("status", "string", "ok if every good sold has a markup, or the gravest reason"),
+        Column("mean_discount", "double", "A bundle's discount, as a share of its goods' prices"),
+        Column("discount_ci_low", "double", "Lower end of its 95% interval"),
+        Column("discount_ci_high", "double", "Upper end of its 95% interval"),
+        Column("type_status", "string", "ok, or inconclusive if the data do not settle firm_type"),
     ),
     keys=GROUP_KEYS,
 )
@@ -336,6 +191,17 @@ PAIRS = Table(
     ),
     keys=("rank",),
 )
+TARIFFS = Table(
+    "bundling_tariffs",
+    "The goods' tariffs where they were sold (the paper's Figures 5 and 6), and means (Figure 2)",
+    (
+        Column("country", "string", "The destination; null for the mean of all, weighted by sales"),
+        _GROUP[2],
+        Column("output_tariff", "double", "Tariff on the goods"),
+        Column("input_tariff", "double", "Tariff on their inputs"),
+    ),
+    keys=("country", "year"),
+)
 
 
 def fit_columns(n_goods: int) -> list[Column]:
@@ -369,10 +235,18 @@ def customs_columns(options: BundlingOptions) -> list[str]:
     return ["month", "value", "quantity", *size]
 
 
+NEEDS = {"tariff_industry": "tariffs", "liberalisation_year": "production_markups"}
+"""Options that are of no use without a table."""
+
+
 def _reads(options: BundlingOptions) -> Reads:
-    tariffs = {"tariffs": ["output_tariff"]} if options.tariff_industry else {}
-    optional = [name for name in ("tariffs", "products") if name not in tariffs]
-    return Reads({"customs": customs_columns(options), **tariffs}, optional)
+    required = {"customs": customs_columns(options)}
+    if options.tariff_industry:
+        required["tariffs"] = ["industry", "output_tariff"]
+    if options.liberalisation_year is not None:
+        required["production_markups"] = []
+    others = ("tariffs", "products", *(["production_markups"] if options.products else []))
+    return Reads(required, [name for name in others if name not in required])
 
 
 SPEC = JobSpec(
@@ -390,6 +264,7 @@ SPEC = JobSpec(
         SUMMARY,
         HISTOGRAMS,
         PAIRS,
+        TARIFFS,
     ),
     headline={
         "markups": (),

@@ -41,8 +41,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--firms", type=int, default=200)
     parser.add_argument("--goods", type=int, default=2)
-    parser.add_argument("--buyers", type=int, nargs="+", default=[1, 10, 50, 200, 600, 5000])
-    parser.add_argument("--margins", nargs="+", default=["uniform", "lognormal"])
+    parser.add_argument("--buyers", type=int, nargs="+", default=[1, 5, 50, 600])
+    parser.add_argument("--margins", nargs="+", default=["uniform"])
     given = parser.parse_args()
 
     print("Median error (share with a markup; share of 95% intervals that hold the truth)\n")

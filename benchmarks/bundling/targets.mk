@@ -1,7 +1,7 @@
-.PHONY: bench-bundling-accuracy bench-bundling-occasions bench-bundling-udf
+.PHONY: bench-bundling-against bench-bundling-occasions bench-bundling-udf
 
-bench-bundling-accuracy: install
-	$(BIN)/python benchmarks/bundling/accuracy.py
+bench-bundling-against: $(INSTALLED)
+	$(BIN)/python benchmarks/bundling/against.py $(OTHER)
 
 bench-bundling-occasions: $(INSTALLED)
 	$(BIN)/python benchmarks/bundling/occasions.py

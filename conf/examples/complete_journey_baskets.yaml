@@ -8,9 +8,10 @@ lake: ../../out/complete_journey_baskets/lake
 inputs:
   customs:
     path: ../../out/complete_journey_baskets/baskets.parquet
+    columns: {product: item}
 jobs:
   bundling:
     products:
-      pasta: ["DRY NOODLES/PASTA"]
-      sauce: ["PASTA SAUCE"]
+      pasta: ["DRY NOODLES/PASTA: *"]
+      sauce: ["PASTA SAUCE: *"]
     market_size: baskets

@@ -23,7 +23,8 @@ def test_a_small_part_of_the_scorecard(spark):
 
     assert scores.pop("plain firm: called a bundler").false_positive_rate <= 0.1
     assert all(each.ok >= 0.8 * each.draws for each in scores.values())
-    assert sum(s.covered for s in scores.values()) >= 0.9 * sum(s.ok for s in scores.values())
+    covered, intervals = np.sum([(s.covered, s.intervals) for s in scores.values()], axis=0)
+    assert covered >= 0.9 * intervals > 0
 
 
 @pytest.mark.parametrize("flaw", FLAWS)

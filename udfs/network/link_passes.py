@@ -71,13 +71,14 @@ class LocalLinks:
 
     def arrange(self, side: Side, build: BuildBlock) -> SumOverLinks:
         runs = sorted_runs(self.links, side, block_edges(self.firms, side, self.block_links))
-        with ThreadPoolExecutor(THREADS) as threads:
-            blocks = list(threads.map(lambda run: build(*run), runs))
+        # The threads serve every pass, and end when nothing refers to them any more.
+        threads = ThreadPoolExecutor(THREADS)
+        blocks = list(threads.map(lambda run: build(*run), runs))
+        each = threads.map if len(blocks) > 1 else map
 
         def one_pass(kernel: Callable[[Any], Sums]) -> list[Floats]:
             # Added in the blocks' order, so the sums are the same with any number of threads.
-            with ThreadPoolExecutor(THREADS) as threads:
-                return sum_arrays(threads.map(kernel, blocks))
+            return sum_arrays(each(kernel, blocks))
 
         return one_pass
 

@@ -1,6 +1,7 @@
 """Takes each method's markups, whatever their grain, to one for each firm and year."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -144,4 +145,5 @@ def _parts(
             "status": F.lit(OK),
             **costs,
         }
-        yield "firm_accounts", accounts.select(*(c.alias(name) for name, c in columns.items()))
+        rows = accounts.select(*(each.alias(name) for name, each in columns.items()))
+        yield "firm_accounts", conform(rows, replace(MARKUPS, extra_columns="Costs"))

@@ -175,11 +175,15 @@ def test_a_mistyped_row_is_listed_and_moves_no_aggregate(spark):
     assert_same_rows(found, expected, 0.01, near_zero=0)
 
 
-def test_concentration_of_the_colombian_plants(spark, reference_data):
+# The published index is of every row. The screen takes 16 of them for errors.
+@pytest.mark.parametrize(("screen", "margin"), [(0, 0.05), (20, 0.2)])
+def test_concentration_of_the_colombian_plants(spark, reference_data, screen, margin):
     plants = pd.read_csv(reference_data / "colombia_plants" / "colombian.csv")
     accounts = pd.DataFrame({"firm_id": plants["id"], "year": 1900 + plants["year"]}).assign(
         sales=np.exp(plants["RGO"]), materials=np.exp(plants["RI"])
     )
-    found = compare(firm_accounts=accounts, accounting_costs=["materials"]).aggregates
+    found = compare(
+        firm_accounts=accounts, accounting_costs=["materials"], screen=screen
+    ).aggregates
     hhi = dict(map(tuple, found.select("year", "hhi").collect()))
-    assert [hhi[1981], hhi[1991]] == pytest.approx([85.8, 133.4], abs=0.05)
+    assert [hhi[1981], hhi[1991]] == pytest.approx([85.8, 133.4], abs=margin)

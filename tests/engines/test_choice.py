@@ -29,7 +29,7 @@ def machine(monkeypatch):
 
 def engine_for(folder, *settings, flag=None, **config):
     path = write_project(folder, **{"spark": {}, **config})
-    return commands._session(commands.checked_plan(path, settings=settings, engine=flag))
+    return commands.session(commands.checked_plan(path, settings=settings, engine=flag))
 
 
 @pytest.mark.usefixtures("machine")

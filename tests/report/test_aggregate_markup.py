@@ -67,7 +67,9 @@ def test_the_series_its_band_and_its_parts_are_those_of_compare(lake):
         cells[["sales_weighted", "sales_weighted_low", "sales_weighted_high"]],
         equal_nan=False,
     )
-    np.testing.assert_allclose(shown["Top 10, %"], 100 * cells["top_10_share"], rtol=0.05)
+    sales = accounts().query("sector != 'zinc'").groupby("year")["sales"]
+    top = sales.apply(lambda own: 100 * own.nlargest(10).sum() / own.sum())
+    np.testing.assert_allclose(shown["Top 10, %"], top)
     yearly = table(lake, "production_yearly_parts")
     np.testing.assert_allclose(yearly["Within firms"], parts["within"])
     np.testing.assert_allclose(yearly["Net entry"], parts["entry"] + parts["exit"])

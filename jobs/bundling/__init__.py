@@ -13,17 +13,10 @@ __all__ = ["BundlingResult", "bundling", "run"]
 
 
 def bundling(
-<<<<<<< HEAD
     customs: Frame,
     tariffs: Frame | None = None,
     product_table: Frame | None = None,
     production_markups: Frame | None = None,
-=======
-    customs: DataFrame,
-    tariffs: DataFrame | None = None,
-    product_table: DataFrame | None = None,
-    production_markups: DataFrame | None = None,
->>>>>>> bundling
     *,
     preset: str = "recommended",
     seed: int = 0,
@@ -137,10 +130,5 @@ def bundling(
         "products": product_table,
         "production_markups": production_markups,
     }
-<<<<<<< HEAD
     tables, context = Context.with_tables(given, seed)
     return run(tables, options, context)
-=======
-    tables = {name: frame for name, frame in given.items() if frame is not None}
-    return run(tables, options, Context.of(customs.sparkSession, seed))
->>>>>>> bundling

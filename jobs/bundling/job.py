@@ -10,10 +10,7 @@ from ...schemas.jobs import bundling as declared
 from ...schemas.jobs.bundling import NEEDS, BundlingOptions
 from ..shared.context import Context
 from ..shared.frames import conform, estimates_frame, from_rows, require_columns
-<<<<<<< HEAD
 from ..shared.results import Result
-=======
->>>>>>> bundling
 from ..shared.sample_flow import SampleFlow
 from .firm_type_regressions import joint_sales_probits, markup_regressions
 from .joint_markups import aggregate, fit_costs, monthly_markups, trim_tails, valuations_table

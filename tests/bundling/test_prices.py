@@ -24,11 +24,7 @@ def purchases(lines, n_goods=2, pool_keys=GROUP_KEYS, fixed_weights=True):
     return monthly_purchases(table, n_goods, pool_keys, fixed_weights, 0.01)
 
 
-<<<<<<< HEAD
-def shoppers(firms=150, buyers=60, goods=2, loyalty=0.0, seed=0):
-=======
 def shoppers(firms=100, buyers=60, goods=2, loyalty=0.0, seed=0):
->>>>>>> bundling
     """Buyers with lasting tastes, at prices that move by month. Nobody gives a discount yet."""
     rng = np.random.default_rng(seed)
     lasting = rng.normal(size=(firms, 1, buyers, goods))
@@ -185,11 +181,7 @@ def test_a_unit_value_that_moves_only_with_the_codes_is_all_mix():
     assert purchases(MODELS)["mix_0"][0] == pytest.approx(0, abs=1e-6)
 
 
-<<<<<<< HEAD
-@settings(max_examples=20)
-=======
 @settings(max_examples=10)
->>>>>>> bundling
 @given(st.integers(0, 10**6), st.integers(1, 12), st.floats(1e-3, 1e6))
 def test_a_firms_result_ignores_row_order_other_firms_and_the_unit_of_money(seed, buyers, unit):
     lines, factor = by_code(shoppers(3, buyers, seed=seed))

@@ -64,6 +64,7 @@ def firm_markups(
     # The screen and the trim are those of `production`.
     amounts = (F.col("revenue"), divide("revenue", "markup"), *map(F.col, costs))
     logs = [F.log(F.when(amount > 0, amount)) for amount in amounts]
+    firms = context.materialise(firms)
     firms = with_gross_errors(firms, logs, _PEERS, options.screen, context).drop(*costs)
     firms = firms.withColumn(
         "status", F.when(F.col("gross_error"), GROSS_ERROR).otherwise(F.col("status"))

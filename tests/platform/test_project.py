@@ -29,6 +29,14 @@ def test_the_references_are_up_to_date():
         assert "| None" not in text, "a config key has no description"
 
 
+def test_the_page_of_defaults_has_every_option_that_the_papers_preset_changes():
+    sections = (ROOT / "docs" / "defaults.md").read_text(encoding="utf-8").split("\n## ")
+    listed = {text.split()[0]: set(re.findall(r"(?m)^\| `(\w+)`", text)) for text in sections}
+    for job in listed.keys() & job_specs().keys():
+        assert listed[job] == set(job_specs()[job].options.paper), job
+    assert len(listed.keys() & job_specs().keys()) == 5
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):

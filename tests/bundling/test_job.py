@@ -109,7 +109,6 @@ def at_level(tables, level, trim=0.03):
     return rows[rows["markup"].between(*rows["markup"].quantile([trim, 1 - trim]))]
 
 
-@pytest.mark.both
 def test_tables_are_as_declared(result, tables):
     for table in SPEC.tables:
         name = table.name.removeprefix("bundling_")

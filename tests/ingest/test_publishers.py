@@ -211,7 +211,6 @@ def test_check_reads_only_the_head_of_a_large_file(cli, spark, tmp_path, monkeyp
     assert (done.code, "Totals of the first rows" in done.out) == (0, True)
 
 
-@pytest.mark.both
 def test_a_stata_file_of_many_columns(cli, spark, tmp_path):
     extras = {f"x{n}": [n, 1.5, 2, 7] for n in range(120)}
     frame = pd.DataFrame({"firm_id": [1, 2, 3, 4], "year": 2019, "sales": [1.0, 3, 2, 9], **extras})

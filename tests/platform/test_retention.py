@@ -1,6 +1,5 @@
 """How long replaced files stay, and `vacuum`."""
 
-import pytest
 from deltalake import DeltaTable
 from pyspark.sql import functions as F
 
@@ -16,7 +15,6 @@ def ingest(spark, folder, run_id, log=True):
     publish(spark, Folder(folder), run_id, {CUSTOMS: frame}, "ingest", log)
 
 
-@pytest.mark.both
 def test_vacuum_spares_the_last_complete_run_and_a_users_properties_last(spark, cli, tmp_path):
     lake = tmp_path / "a lake"
     own = {KEEPS_FILES: "interval 30 days", "lab.project": "it's ours"}

@@ -111,7 +111,6 @@ def test_a_devaluation_and_a_hyperinflation_are_real(fit):
     assert step(fit(CUSTOMS, rates), "redenomination") is None
 
 
-@pytest.mark.both
 def test_the_comparisons_do_not_span_a_redenomination_either(fit):
     rates = times(RATES, "rate", 1000, f"country == '{FIRST}' and year > 2005")
     found = by_key(fit(CUSTOMS, rates, comparisons=True).estimates)

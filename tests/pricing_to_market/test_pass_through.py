@@ -102,7 +102,6 @@ def test_a_path_is_recovered_for_each_invoicing_currency(fit):
     assert result.units.first().n_obs == len(years)
 
 
-@pytest.mark.both
 def test_a_yearly_job_averages_the_logs_of_finer_rates_however_they_are_dated(fit):
     halves = pd.concat(RATES.assign(month=m, rate=RATES["rate"] * f) for m, f in ((2, 2), (8, 0.5)))
     stamps = pd.to_datetime(halves[["year", "month"]].assign(day=1))

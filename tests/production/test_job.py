@@ -136,7 +136,6 @@ def test_summaries_describe_the_trimmed_markups(done):
     assert "location" in done.tables["sample_flow"].note.dropna().iloc[-1]
 
 
-@pytest.mark.both
 def test_table_1_describes_the_average_year(done):
     found, rows = done.tables["sectors"].set_index("sector"), done.panel.query("sector == 'S01'")
     yearly = rows.groupby("year")

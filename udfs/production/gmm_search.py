@@ -291,7 +291,9 @@ def _choose(optima: list[Optimum], moments: Moments) -> list[Optimum]:
     def oddness(each: Optimum) -> tuple[bool, float]:
         return bool(each.elasticities.min() <= 0), moments.innovation(each.parameters)[0].var()
 
-    best = min([lowest, *rivals], key=oddness)
+    # Which of several exact roots has the lowest criterion is a matter of rounding.
+    are_roots = not moments.surplus and moments.instruments is not None and lowest.objective < _ROOT
+    best = min(tied if are_roots else [lowest, *rivals], key=oddness)
     judged = [replace(best, verdict="chosen")]
     for each in (each for each in candidates if each is not best):
         # The criterion is divided by that variance, so huge innovations alone can make it low.

@@ -28,6 +28,10 @@ from .regressors import Projection, Variables, log_inputs, polynomial, side_by_s
 from .specification import LARGEST_SHARE, FirmLevel, SectorFit, vector, with_returns
 
 _STATIC = ("ols", "cost_share")  # these have no law of motion
+_BY_LAGS = ("acf", "dynamic_panel")  # lagged inputs are all that identify their free inputs
+_FEWEST_FOR_GMM = 50
+"""The usual rule for the number of clusters. With fewer firms these estimates lean towards least
+squares, and those that pass the checks of identification lean most."""
 _FEWEST_IN_WINDOW = 5  # firms; `min_firms` is for the sector as a whole
 _SMALLEST_COST_SHARE = 0.002
 """An input with less of total cost than this is taken to be in other units than the rest."""
@@ -112,6 +116,8 @@ def _fit(sample: pd.DataFrame, spec: FirmLevel, fewest_firms: int) -> SectorFit:
         plain = _fit(sample, replace(spec, year_effects=False), fewest_firms)
         if plain.usable:
             return plain.judged(gravest([plain.status, WEAKLY_IDENTIFIED]))
+    if found.status == OK and spec.method in _BY_LAGS and counted.n_firms < _FEWEST_FOR_GMM:
+        found = found.judged(WEAKLY_IDENTIFIED)
     return replace(found, diagnostics=diagnostics, left_out=[*left_out, *corrections.left_out])
 
 

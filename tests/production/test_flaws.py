@@ -200,3 +200,9 @@ def test_every_flaw_changes_the_data(flaw):
 def test_exit_is_corrected_for_where_the_proxy_is_inexact():
     fit, _ = estimate("acf", Industry(firms=2500, exit=0.1))
     assert list(fit.elasticities.values())[:3] == pytest.approx([0.25, 0.5, 0.2], abs=0.05)
+
+
+@pytest.mark.parametrize(("method", "is_ok"), [("acf", False), ("lp", True)])
+def test_gmm_on_lags_alone_is_not_ok_on_few_firms(method, is_ok):
+    fit, _ = estimate(method, Industry("value_added", firms=45, years=30))
+    assert (fit.usable, fit.status == "ok") == (True, is_ok)

@@ -9,8 +9,8 @@ from .secrets import redact
 class MarkuplakeError(Exception):
     """The base of every error that the command line shows without a traceback."""
 
-    def __init__(self, message: str) -> None:
-        super().__init__(redact(message))
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(redact(part) if isinstance(part, str) else part for part in parts))
 
 
 class ConfigError(MarkuplakeError):

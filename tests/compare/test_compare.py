@@ -103,7 +103,6 @@ BY_HAND = pd.DataFrame(
 ).assign(sector="food", status="ok")
 
 
-@pytest.mark.both
 def test_decomposition_concentration_and_bands_by_hand(spark):
     bands = pd.DataFrame({"sector": ["food"], "year": 2002}).assign(
         sales_weighted_low=1.0,

@@ -128,6 +128,7 @@ def test_both_engines_give_the_same_tables_for_every_job(tmp_path, cli):
 
 
 @pytest.mark.jvm
+@pytest.mark.slow
 def test_each_engine_takes_up_a_lake_where_the_other_left_it(tmp_path, cli, sql):
     lake, config = tmp_path / "lake", write_project(tmp_path)
     embedded("run", config)

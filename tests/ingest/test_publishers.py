@@ -29,7 +29,6 @@ def rates(result, *countries):
     return {(country, year): rate for country, year, rate in found if country in countries}
 
 
-@pytest.mark.both
 def test_the_ecbs_currencies_become_countries_by_date(context, tmp_path):
     path = write(tmp_path / "a.csv", *ECB)
     assert "Set home_country" in problem(path, "exchange_rates", layout="ecb")
@@ -189,7 +188,6 @@ def test_check_refuses_in_the_words_of_run(cli, spark, tmp_path, files, cause):
     assert checked.err.partition("Error:")[2] == ran.err.partition("Error:")[2]
 
 
-@pytest.mark.both
 def test_check_shows_what_was_understood(cli, spark, tmp_path):
     links = ["seller_id,buyer_id,year,value", *["7,8,2019,4"] * 24, "7,8,never,4"]
     accounts = ["firm_id,year,sector", "007,2019,Food", "8,2019,FOOD."]

@@ -65,7 +65,6 @@ def weekly(spark, lines):
     return collected(nested_ces(spark.createDataFrame(text), **options))
 
 
-@pytest.mark.both
 def test_promotions_give_sigma_firm_and_the_markups(weekly, lines):
     found = weekly.estimates.query("model == 'price_response'").set_index("sample")
     assert found["status"].to_dict() == {

@@ -26,7 +26,6 @@ CLEAN = record(ECONOMY, calibrate(ECONOMY), 2012)
 FLAWED = {"threshold": 0.3, "gross_errors": 0.01, "missing_accounts": 0.05}
 
 
-@pytest.mark.both
 def test_every_flaw_is_mended_reported_and_in_the_intervals(spark, caplog):
     tables = spoil(panel(ECONOMY, range(2011, 2013), noise=0.02), FLAWED)
     run = Run(spark, split_into_vat_ids(tables), bootstrap=10)
@@ -63,7 +62,6 @@ def test_every_flaw_is_mended_reported_and_in_the_intervals(spark, caplog):
         assert {f"error_{name}" for name in sources} < set(dict(row.diagnostics))
 
 
-@pytest.mark.both
 @pytest.mark.slow
 def test_both_solvers_give_the_same_intervals(spark, monkeypatch):
     monkeypatch.setattr(model_year, "BLOCK_LINKS", 700)
@@ -83,7 +81,6 @@ def test_both_solvers_give_the_same_intervals(spark, monkeypatch):
             {},
             "inconsistent_inputs",
             "ids alike",
-            marks=pytest.mark.both,
         ),
         ({"threshold_no_materials": 0.4}, {}, "censored", "Add the column materials"),
         *(

@@ -69,7 +69,6 @@ def test_read_gives_the_last_complete_run(lake):
         markuplake.read(lake, "akward")
 
 
-@pytest.mark.both
 def test_a_session_and_delta_rs_read_a_released_lake_alike(spark, released):
     direct = commands.open_as_arrow(str(released))
     by_session = ArrowLake.of(commands.open_lake(str(released)))

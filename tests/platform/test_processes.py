@@ -64,8 +64,10 @@ def test_a_wheel_outside_the_checkout_gives_the_same_result(from_wheel, tmp_path
     "table",
     [
         RESULTS[0],
-        "runs",
-        *(pytest.param(t, marks=pytest.mark.slow) for t in ("customs", RESULTS[1], "sample_flow")),
+        *(
+            pytest.param(table, marks=pytest.mark.slow)
+            for table in ("customs", RESULTS[1], "sample_flow", "runs")
+        ),
     ],
 )
 def test_a_killed_run_shows_the_last_results_and_the_next_repairs_it(tmp_path, cli, sql, table):

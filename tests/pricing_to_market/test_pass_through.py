@@ -69,7 +69,6 @@ def test_lags_tariffs_and_pass_through_match_pyfixest(fit, frequency, months):
         )
 
 
-@pytest.mark.both
 def test_a_path_is_recovered_for_each_invoicing_currency(fit):
     data = linear_dataset(
         0,

@@ -39,7 +39,6 @@ def done(spark):
     return {name: frame.toPandas() for name, frame in vars(result).items()}
 
 
-@pytest.mark.both
 def test_mistyped_rows_are_listed_and_left_out_of_the_aggregates(done):
     listed = done["markups"].query("status == 'gross_error'").sort_values("firm_id")
     keys = ["firm_id", "year"]

@@ -16,11 +16,11 @@ demo: .venv/.embedded
 test test-embedded test-jvm: export OPENBLAS_NUM_THREADS = 1
 
 # A process can have one engine, so each gets its own. Without Java the JVM's tests skip.
+# Those end first, and leave their core to the checks.
 test: install
-	@$(MAKE) --no-print-directory -j2 test-jvm test-embedded
+	@$(MAKE) --no-print-directory -j2 test-embedded test-jvm lint layers types
 
 test-embedded: install
-	@$(MAKE) --no-print-directory -j1 lint layers types
 	MARKUPLAKE_ENGINE=embedded $(BIN)/python -m pytest -m "not jvm and $(QUICK)"
 
 test-jvm: install

@@ -1,6 +1,7 @@
 """Tries a plan with no lake: the real ingest, on the heads of large files, and then the jobs."""
 
 import logging
+import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -27,7 +28,8 @@ from markuplake.terminal import print_table
 
 _ROWS_SHOWN, _COLUMNS_SHOWN = 5, 12
 _SECONDS_A_JOB = 3  # of the processor, a choice: a job refuses its data in its first steps
-_SLOW_STEPS = ("Bootstrap", "Solving", "Fitting valuations")
+_SMALL_ROWS = 10_000  # a choice: on so few, a job is given all the time that it needs
+_SLOW_STEPS = ("Solving", "Fitting valuations")
 
 log = logging.getLogger("markuplake")
 
@@ -78,7 +80,10 @@ def _within_reach(plan: Plan) -> Plan:
 
 
 def _try_job(job: PlannedJob, tables: Mapping[str, DataFrame], context: Context) -> None:
-    deadline = time.process_time() + _SECONDS_A_JOB
+    is_small = sum(frame.count() for frame in tables.values()) <= _SMALL_ROWS
+    deadline = time.process_time() + (math.inf if is_small else _SECONDS_A_JOB)
+    if "bootstrap" in type(job.options).model_fields:  # a refusal can come after it
+        job = replace(job, options=job.options.model_copy(update={"bootstrap": 0}))
 
     def on_progress(step: str) -> None:
         if step.startswith(_SLOW_STEPS) or time.process_time() > deadline:

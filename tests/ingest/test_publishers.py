@@ -179,6 +179,16 @@ TRADE = [HEADER, "1,850440,DE,2005,10,2", "1,850440,JP,2005,10,2"]
             },
             "no rate for JP",
         ),
+        (
+            {
+                "firm_accounts": [
+                    "firm_id,year,sales,labor_cost,materials,capital",
+                    *(f"f{n},2019,{90 + n},20,{50 + n},30" for n in range(40)),
+                ],
+                "jobs": {"production": {"method": "cost_share", "reform_years": [1990, 1991]}},
+            },
+            "reform_years holds none",
+        ),
     ],
 )
 def test_check_refuses_in_the_words_of_run(cli, spark, tmp_path, files, cause):

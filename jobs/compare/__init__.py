@@ -26,6 +26,7 @@ def compare(
     accounting_costs: Sequence[str] = DEFAULT,
     screen: float = DEFAULT,
     trim: float = DEFAULT,
+    stand_ins: bool = DEFAULT,
     **unknown: Never,
 ) -> CompareResult:
     """Gives one markup for each method, firm and year, their aggregates and rank correlations.
@@ -36,7 +37,12 @@ def compare(
 
     That is the mean weighted by cost. Where some of a firm's markups have the status `ok`, the
     others are left out; otherwise the firm has their gravest status, and is in no aggregate. A
-    correlation can have the statuses of `regression`. See docs/report.md.
+    rank correlation is Spearman's, on the firm-years that two methods share, with errors clustered
+    by firm that take the ranks as given; it can have the statuses of `regression`. Firms are matched
+    by id, and `network` names a group of VAT ids by its head.
+
+    Only `production` bootstraps its aggregates. A cell's band combines those of its firms' sectors
+    as independent, and is null if sectors without one hold over 5% of it.
 
     Args:
         firm_accounts: Gives each firm's sector, and the accounting markup: sales over costs.
@@ -51,6 +57,8 @@ def compare(
         accounting_costs: The columns of `firm_accounts` that make up variable cost.
         screen: How many times out of line an amount has to be to count as a gross error.
         trim: The share cut from each tail of a method's markups in a sector.
+        stand_ins: Keep a large firm in the aggregates of a year in which its row is a gross error,
+            with the slip undone.
 
     Returns:
         `estimates`, `markups`, `aggregates`, `decomposition` and `sample_flow`.

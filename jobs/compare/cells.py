@@ -10,7 +10,9 @@ from ..shared.frames import percentiles
 
 _BY = ("method", "sector")
 _CELL = [*_BY, "year"]
-_UNLIKE = 50  # times: a slip of a hundredfold, in a firm whose sales also doubled or halved
+# A slip is of a hundredfold or more, but true sales change too. Sales that are too high move an
+# index far more than those that are too low, and so get less benefit of the doubt.
+_TOO_HIGH, _TOO_LOW = 10, 50
 
 
 def aggregates(firms: DataFrame, production_aggregates: DataFrame | None) -> DataFrame:
@@ -60,8 +62,9 @@ def _sellers(firms: DataFrame) -> DataFrame:
     )
     usual = F.coalesce(before, after)
     # A firm's first or last year may truly be tiny, as it can last a few days.
-    least = F.coalesce(F.when(before.isNotNull(), after), F.lit(0.0)) / _UNLIKE
-    revenue = F.when(is_sound | sales.between(least, usual * _UNLIKE), sales).otherwise(usual)
+    least = F.coalesce(F.when(before.isNotNull(), after), F.lit(0.0)) / _TOO_LOW
+    revenue = F.when(is_sound | sales.between(least, usual * _TOO_HIGH), sales).otherwise(usual)
+    revenue = F.coalesce("stand_in_revenue", revenue)
     return firms.withColumn("revenue", revenue).dropna(subset="revenue")
 
 

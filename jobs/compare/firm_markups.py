@@ -25,6 +25,7 @@ from ..shared.frames import (
 )
 from ..shared.sample_flow import SampleFlow
 from ..shared.screen import SCREENED, with_gross_errors, with_trim
+from ..shared.stand_ins import STAND_INS, stand_ins
 
 _REVENUE_AND_SECTOR = {
     "production": ("revenue", "sector"),
@@ -54,8 +55,9 @@ def firm_markups(
         rule = {"has a markup and revenue": has_markup & has_revenue}
         flow.keep(rows, table, rule, value="revenue")
         lacking = (null for name, null in no_costs.items() if name not in rows.columns)
-        parts = parts.unionByName(rows.where(has_revenue).select("*", *lacking))
-    firms = _by_firm(parts.dropna(subset=["firm_id", "year"]), list(costs))
+        has_value = has_revenue | F.col("stand_in_markup").isNotNull()
+        parts = parts.unionByName(rows.where(has_value).select("*", *lacking))
+    firms = _by_firm(parts.dropna(subset=["firm_id", "year"]), [*costs, *STAND_INS])
     if accounts is not None and "sector" in accounts.columns:
         listed = accounts.groupBy("firm_id", "year").agg(F.min("sector").alias("listed"))
         joined = firms.join(listed, ["firm_id", "year"], "left")
@@ -72,11 +74,37 @@ def firm_markups(
     reliable = F.when(F.col("status") == OK, F.col("markup"))
     firms = with_trim(firms, reliable, _PEERS, options.trim, context)
     firms = context.materialise(firms.withColumnRenamed("within_trim", "counted"))
-    _record_screen(firms.where(F.col("markup").isNotNull()), flow)
-    return firms
+    has_errors = _record_screen(firms.where(F.col("markup").isNotNull()), flow)
+    if not options.stand_ins:
+        return firms.withColumns(_no_stand_ins())
+    return context.materialise(_with_stand_ins(firms)) if has_errors else firms
 
 
-def _by_firm(parts: DataFrame, costs: list[str]) -> DataFrame:
+def _no_stand_ins() -> dict[str, Column]:
+    return dict.fromkeys(STAND_INS, F.lit(None).cast("double"))
+
+
+def _with_stand_ins(firms: DataFrame) -> DataFrame:
+    """A row that `production` screened has no markup, and comes with any stand-in that it gave."""
+    wrong = F.col("gross_error") & F.col("markup").isNotNull()
+    # Joins lose null keys, and firms without a sector are one group.
+    named = firms.withColumn("group", F.coalesce("sector", F.lit("")))
+    rows = named.where(F.col("counted") | wrong).drop(*STAND_INS)
+    rows = rows.withColumns({"wrong": wrong, "ratio": F.col("markup")})
+    found = stand_ins(rows, ["method", "group"])
+    found = found.select(*MARKUPS.keys, *(F.col(name).alias(f"own_{name}") for name in STAND_INS))
+    either = {name: F.coalesce(name, f"own_{name}") for name in STAND_INS}
+    return firms.join(found, list(MARKUPS.keys), "left").withColumns(either).select(firms.columns)
+
+
+def in_aggregates(firms: DataFrame) -> DataFrame:
+    """With the stand-ins in the place of the rows that they stand for."""
+    replaced = {name: F.coalesce(f"stand_in_{name}", name) for name in ("markup", "revenue")}
+    counted = F.col("counted") | F.col("stand_in_markup").isNotNull()
+    return firms.withColumns(replaced | {"counted": counted})
+
+
+def _by_firm(parts: DataFrame, summed: list[str]) -> DataFrame:
     """Where some of a firm's markups are reliable, the others are left out."""
     revenue, has_markup = F.col("revenue"), positive(F.col("markup"))
     ok = has_markup & (F.col("status") == OK)
@@ -94,12 +122,13 @@ def _by_firm(parts: DataFrame, costs: list[str]) -> DataFrame:
         F.coalesce(F.sum(F.when(F.col("status") != GROSS_ERROR, revenue)), F.sum(revenue)).alias(
             "sales"
         ),
-        *(F.sum(name).alias(name) for name in costs),
+        *(F.sum(name).alias(name) for name in summed),
     )
     return firms.withColumn("own_sector", F.col("sector"))
 
 
-def _record_screen(firms: DataFrame, flow: SampleFlow) -> None:
+def _record_screen(firms: DataFrame, flow: SampleFlow) -> bool:
+    """Whether there are gross errors."""
     rules = {
         SCREENED: ~F.col("gross_error"),
         "has the status ok": F.col("status") == OK,
@@ -108,9 +137,10 @@ def _record_screen(firms: DataFrame, flow: SampleFlow) -> None:
     flow.keep(firms, MARKUPS.name, rules, value="revenue")  # only counted: the table has all
     if errors := firms.where("gross_error").count():
         log.warning(
-            f"compare: {errors:,} markups look like typing errors, and are in no aggregate. They "
-            "have the status gross_error in the table markups."
+            f"compare: {errors:,} markups look like typing errors, and no aggregate uses them as "
+            "they are. They have the status gross_error in the table markups."
         )
+    return errors > 0
 
 
 def _accounting_costs(accounts: DataFrame | None, options: CompareOptions) -> dict[str, Column]:
@@ -134,6 +164,9 @@ def _parts(
                 "revenue": F.col(revenue),
                 "sector": F.col(sector) if sector in tables[table].columns else F.lit(None),
             }
+            own |= {
+                n: null for n, null in _no_stand_ins().items() if n not in tables[table].columns
+            }
             yield table, conform(tables[table].withColumns(own), MARKUPS)
     if accounts is not None and costs:
         columns = {
@@ -144,6 +177,7 @@ def _parts(
             "revenue": F.col("sales"),
             "sector": F.lit(None).cast("string"),
             "status": F.lit(OK),
+            **_no_stand_ins(),
             **costs,
         }
         rows = accounts.select(*(each.alias(name) for name, each in columns.items()))

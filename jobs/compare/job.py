@@ -17,7 +17,7 @@ from ..shared.regression import regress
 from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow
 from .cells import aggregates, decomposition
-from .firm_markups import firm_markups
+from .firm_markups import firm_markups, in_aggregates
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ def run(
     markups = firms.where(F.col("markup").isNotNull())
 
     context.progress("Comparing the methods")
-    estimates = [*_levels(markups), *_rank_correlations(markups.where("counted"), context)]
+    firms = in_aggregates(firms)
+    levels = _levels(firms.where(F.col("markup").isNotNull()))
+    estimates = [*levels, *_rank_correlations(markups.where("counted"), context)]
     result = estimates_frame(context.spark, estimates)
     if "pricing_to_market_estimates" in tables:
         result = result.unionByName(_elasticity(tables["pricing_to_market_estimates"], result))
@@ -135,9 +137,14 @@ def _bounded(row: Estimate) -> Estimate:
 
 
 def _elasticity(estimates: DataFrame, like: DataFrame) -> DataFrame:
-    """Pricing to market gives no level of markups, so its elasticity stands beside the others."""
+    """Pricing to market gives no level of markups, so its elasticity stands beside the others.
+
+    An importer's suppliers share no marginal cost, so for imports it is not that of a markup.
+    """
     headline = estimates.where("model = 'tpsfe' AND term = 'log_rate'").where(
         F.col("sample") == POOLED
     )
-    names = {"model": F.lit("markup_elasticity"), "term": F.lit("pricing_to_market")}
+    imports = F.array_contains(F.map_keys("diagnostics"), "imports")
+    model = F.when(imports, "import_price_elasticity").otherwise("markup_elasticity")
+    names = {"model": model, "term": F.lit("pricing_to_market")}
     return headline.withColumns(names).select(like.columns)

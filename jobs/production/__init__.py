@@ -59,16 +59,18 @@ def production(
     year_effects: bool | None = DEFAULT,
     window: int | None = DEFAULT,
     screen: float | None = DEFAULT,
+    bias_intervals: bool | None = DEFAULT,
+    stand_ins: bool = DEFAULT,
     **unknown: Never,
 ) -> ProductionResult:
     """Estimates production functions by sector, and from them markups and marginal costs.
 
     A firm that minimises cost sets the output elasticity of a flexible input, such as materials,
-    equal to the markup times that input's share of revenue (equations 5 and 6):
+    equal to the markup times that input's share of revenue:
 
         markup = elasticity / share,    marginal cost = price / markup
 
-    The elasticity comes from the production function, in logs (equations 7 and 8):
+    The elasticity comes from the production function, in logs:
 
         q = f(x + rho - w) + omega + epsilon
 
@@ -85,7 +87,8 @@ def production(
         firm_products: firm_id, product, year, revenue, quantity, [sector, industry, unit].
         tariffs: industry, year, output_tariff, [input_tariff].
         input_output: supplying_industry, using_industry, share; gives the input tariffs.
-        preset: recommended, or paper for the paper's choices. It sets each option left at DEFAULT.
+        preset: recommended, or paper, which takes the paper's choices where an option has them.
+            It sets each option left at DEFAULT.
         seed: Seeds the bootstrap. The point estimates do not depend on it.
         method: dgkp (the default) works on products. The others need only `firm_accounts`.
         form: The form of f. By default translog for dgkp, a cubic for gnr, else cobb_douglas.
@@ -112,7 +115,8 @@ def production(
         selection_correction: Control for the probability of staying single-product.
         product_effects: An intercept for each product and unit; on unless `coefficients` is given.
         moments: extended allows for a proxy that reveals productivity only in part, and for dgkp
-            adds current tariffs and lagged dynamic inputs as instruments.
+            adds current tariffs and lagged dynamic inputs as instruments. For dynamic_panel it
+            divides the criterion by the residual's variance; paper is plain two-step GMM.
         expected_shares: Keep the unforeseen shock to output out of market shares.
         quantities: The quantities from which multi-product firms' inputs are split.
         coefficients: Sector (or all) to term to value, to use in place of estimates.
@@ -126,6 +130,10 @@ def production(
         window: Years behind each year's elasticities, or 0 for all; by default 1 for cost_share.
         screen: How many times out of line an amount has to be to count as a gross error: by
             default 20, and 0 for no screen.
+        bias_intervals: Widen intervals by the bias that the data show, as is the default: for ols
+            from simultaneity, and for dgkp's state inputs from selective exit.
+        stand_ins: Keep a large firm in the aggregates of a year in which its row is a gross error,
+            with the slip undone. For the firm-level methods.
         **unknown: Any other keyword is refused, with the nearest option's name.
 
     Returns:
@@ -140,7 +148,6 @@ def production(
         also lack one for being `gross_error`, `incomplete_firm`, `no_allocation`,
         `several_allocations`, `missing_control`, `nonpositive_elasticity`, `no_cost_share` or
         `no_markups`. An estimate that is `bootstrap_failed` has no standard error.
-        docs/production.md gives the conditions for each.
 
     Raises:
         ConfigError: An option is unknown, out of range, or does not suit the method or the data.

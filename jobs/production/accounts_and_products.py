@@ -30,9 +30,8 @@ def clean_accounts(
     flow: SampleFlow,
 ) -> DataFrame:
     """One row a firm and year, with the logs of the inputs, `variables` and `gross_error`."""
-    _check_accounts(accounts, options)
-    # Rows that share a key are identical by now, so it does not matter which is kept.
-    copy = F.row_number().over(Window.partitionBy(*FIRM_YEAR).orderBy("year"))
+    _require_logs(accounts, options)
+    copy = _copy_number(accounts)
     rules = {
         "has a firm and a year": _has_all(FIRM_YEAR),
         "is not a copy of another row": F.col("_copy") == 1,
@@ -94,29 +93,30 @@ def clean_accounts(
     return rows.drop("_sales", "_materials")
 
 
-def _check_accounts(accounts: DataFrame, options: ProductionOptions) -> None:
-    """Refuses rows that contradict each other, and levels that were declared to be logs."""
-    names = options.account_columns if options.in_logs else ()
+def _copy_number(accounts: DataFrame) -> Column:
+    """Numbers identical rows from one, and refuses rows that contradict each other."""
+    by_key = accounts.where(_has_all(FIRM_YEAR)).groupBy(*FIRM_YEAR)
+    if by_key.count().where(F.col("count") > 1).isEmpty():
+        return F.lit(1)
     # Rows differ if their hashes do, which takes one pass however many columns there are.
     content = F.xxhash64(F.to_json(F.struct(*map(col, accounts.columns))))
-    by_key = (
-        accounts.where(_has_all(FIRM_YEAR))
-        .groupBy(*FIRM_YEAR)
-        .agg(
-            (F.min(content) != F.max(content)).alias("clash"),
-            *(F.max(F.abs(number(n))).alias(f"size{i}") for i, n in enumerate(names)),
-        )
-    )
-    clashes, example, *too_large = by_key.agg(
-        F.count(F.when(F.col("clash"), 1)),
-        F.min(F.when(F.col("clash"), F.struct(*FIRM_YEAR))),
-        *(F.avg((F.col(f"size{i}") >= _LARGEST_LOG).cast("double")) for i in range(len(names))),
-    ).collect()[0]
+    clashing = by_key.agg((F.min(content) != F.max(content)).alias("clash")).where("clash")
+    clashes, example = clashing.agg(F.count("*"), F.min(F.struct(*FIRM_YEAR))).collect()[0]
     if clashes:
         raise InputError(
             f"firm_accounts has differing rows for {clashes:,} firm-years, such as firm "
             f"{example['firm_id']} in {example['year']}. Keep one row for each firm and year."
         )
+    return F.row_number().over(Window.partitionBy(*FIRM_YEAR).orderBy("year"))
+
+
+def _require_logs(accounts: DataFrame, options: ProductionOptions) -> None:
+    """Refuses levels that were declared to be logs."""
+    if not options.in_logs:
+        return
+    names = options.account_columns
+    shares = (F.avg((F.abs(number(name)) >= _LARGEST_LOG).cast("double")) for name in names)
+    too_large = accounts.agg(*(each.alias(f"_{at}") for at, each in enumerate(shares))).collect()[0]
     # A few such values are errors, and are dropped. Over 5% (a choice) means a column of levels.
     if levels := [
         name for name, share in zip(names, too_large, strict=True) if (share or 0) > 0.05

@@ -1,8 +1,10 @@
 """The tables of markups and optima, the paper's Tables 1, 3, 4 and 6, and figures."""
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -12,14 +14,16 @@ from ...schemas.statuses import GROSS_ERROR, NO_ESTIMATES, NO_MARKUPS, OK, grave
 from ...udfs.production.ratio_estimator import elasticity_columns
 from ...udfs.production.specification import RETURNS, Fits
 from ...udfs.production.trade_reform import FIGURE_INPUTS, Analysis, figures
+from ...udfs.shared.blocks import ROWS, Block, split_groups
+from ...udfs.shared.grouping import Floats
 from ..shared.context import Context
-from ..shared.frames import conform, from_rows, to_pandas
-from ..shared.quantiles import quantiles
+from ..shared.frames import conform, finite, from_rows, to_pandas
+from ..shared.quantiles import block_quantiles
 from .firm_panel import ROWS_IN_ONE_TASK, Panel
 from .reform_regressions import Reform, gravest_status
 
 
-def markups_table(rows: DataFrame, panel: Panel, options: ProductionOptions) -> DataFrame:
+def markups_table(rows: DataFrame, errors: DataFrame, options: ProductionOptions) -> DataFrame:
     """The rows with their markups, and those that the screen took out."""
     columns = elasticity_columns(options.inputs)
     pairs = zip(map(F.lit, options.inputs), map(F.col, columns), strict=True)
@@ -35,7 +39,7 @@ def markups_table(rows: DataFrame, panel: Panel, options: ProductionOptions) -> 
         absent = {name: F.lit(None) for name in MARKUPS.names if name not in part.columns}
         return conform(part.withColumns(absent | derived), MARKUPS)
 
-    return shaped(rows).union(shaped(panel.errors.withColumn("status", F.lit(GROSS_ERROR))))
+    return shaped(rows).union(shaped(errors.withColumn("status", F.lit(GROSS_ERROR))))
 
 
 def optima_table(fits: Fits, context: Context) -> DataFrame:
@@ -59,35 +63,44 @@ def summary_table(
         sum(elasticities[1:], elasticities[0]),
         *(F.when(F.col("within_trim"), F.col(name)) for name in ratios),
     ]
-    # One row a value, labelled with its variable and sector, so that one pass serves them all.
-    long = (
-        also_pooled(rows)
-        .select("sector", "status", F.posexplode(F.array(*values)).alias("at", "value"))
-        .select(F.concat_ws(" ", "at", "sector").alias("cell"), "status", "value")
-        .dropna()
-    )
-    medians = quantiles(long, F.col("value"), [0.5], context, by=F.col("cell"))
-    moments = long.groupBy("cell").agg(
-        F.count("*").alias("n_obs"),
-        F.avg("value").alias("mean"),
-        F.stddev("value").alias("std_dev"),
-        gravest_status().alias("status"),
-    )
-    found = {row["cell"]: row.asDict() for row in moments.collect()}
+    columns = {f"value_{at}": finite(value) for at, value in enumerate(values)}
+    wide = rows.select("sector", "status", *(each.alias(name) for name, each in columns.items()))
+    medians = _medians(wide.drop("status"), context)
+    measures = [
+        measure.alias(f"{name}_{at}")
+        for name in columns
+        for at, measure in enumerate(
+            (F.count(name), F.avg(name), F.stddev(name), gravest_status(F.col(name).isNotNull()))
+        )
+    ]
+    found = {
+        row[0]: row[1:] for row in also_pooled(wide).groupBy("sector").agg(*measures).collect()
+    }
     usable = [fit.status for fit in fits.values() if fit.usable]
     statuses = {POOLED: gravest(usable) if usable else NO_ESTIMATES}
     statuses |= {sector: fit.status for sector, fit in fits.items()}
     lines = []
     for sector, status in statuses.items():
         for at, name in enumerate(names):
-            line = found.get(f"{at} {sector}", {"n_obs": 0, "status": None})
-            fallback = NO_MARKUPS if status == OK and not line["n_obs"] else status
-            line |= {
-                "median": medians.get(f"{at} {sector}", [None])[0],
-                "status": line["status"] or fallback,
-            }
-            lines.append({"sector": sector, "variable": name, **line})
+            count, mean, spread, own = found[sector][4 * at : 4 * at + 4]
+            fallback = NO_MARKUPS if status == OK and not count else status
+            line = {"n_obs": count, "mean": mean, "std_dev": spread, "status": own or fallback}
+            median = medians.get((sector, at), [None])[0]
+            lines.append({"sector": sector, "variable": name, "median": median, **line})
     return from_rows(context.spark, SUMMARY, lines)
+
+
+def _medians(wide: DataFrame, context: Context) -> dict[tuple[str, int], list[float]]:
+    """By sector and pooled, for each of the columns that follow `sector`."""
+
+    def series(table: pa.Table) -> Iterator[tuple[tuple[str, int], Floats]]:
+        parts = {own["sector"][0].as_py(): own for own in split_groups(table, ["sector"])}
+        for sector, own in (parts | {POOLED: table}).items():
+            for at, column in enumerate(own.columns[1:]):
+                yield (sector, at), column.drop_null().to_numpy()
+
+    blocks = context.group(wide).cache(lambda table: Block({ROWS: list(series(table))}), ROWS)
+    return block_quantiles(blocks, iter, [0.5])
 
 
 def sectors_table(panel: Panel) -> DataFrame:

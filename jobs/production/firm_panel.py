@@ -44,6 +44,7 @@ class Panel:
     sectors: list[str]
     errors: DataFrame
     """The rows that the screen took out."""
+    has_errors: bool
 
     @property
     def firms(self) -> int:
@@ -78,7 +79,8 @@ def build_panel(
             rules["value added is positive"] = positive | F.col("gross_error")
     if unmatched := "tariffs" in tables and "industry" not in tables["tariffs"].columns:
         tables = {name: each for name, each in tables.items() if name != "tariffs"}
-    rows = _with_tariffs(_with_labels(rows, by_product=options.method == "dgkp"), tables)
+    has_tariffs = "tariffs" in tables or bool({*TARIFFS} & {*rows.columns})
+    rows = _with_tariffs(_with_labels(rows, has_tariffs and options.method != "dgkp"), tables)
     _require_variables(rows, offered, roles)
 
     rules[_HAS_SECTOR] = F.col("sector").isNotNull()
@@ -90,9 +92,9 @@ def build_panel(
     rows = flow.keep(rows, table, rules, value="revenue")
     rows = rows.drop("quantity", "real_revenue", "made", "one_unit", "gross_error")
     flow.require_rows(table, _FIXES)
-    if options.screen_factor and (count := errors.count()):
+    if screened := errors.count() if options.screen_factor else 0:
         log.warning(
-            f"Rows of {table} that are left out as gross errors: {count:,}. They have the status "
+            f"Rows of {table} that are left out as gross errors: {screened:,}. They have the status "
             "gross_error in production_markups. Correct them in the source, or raise screen."
         )
     if unmatched:
@@ -106,7 +108,7 @@ def build_panel(
     # A tariff that matched no row counts as absent, which is an error if an option names it.
     rows = rows.drop(*(name for name, count in matched.items() if not count))
     _require_variables(rows, offered, roles)
-    return Panel(rows, size, sectors, errors)
+    return Panel(rows, size, sectors, errors, screened > 0)
 
 
 def _count_sectors_and_tariffs(rows: DataFrame) -> tuple[list[str], dict[str, int]]:
@@ -129,11 +131,11 @@ def _with_accounts(rows: DataFrame, firms: DataFrame) -> DataFrame:
     return rows.join(firms.drop(*shared), FIRM_YEAR, "left")
 
 
-def _with_labels(rows: DataFrame, by_product: bool) -> DataFrame:
+def _with_labels(rows: DataFrame, first_industry: bool) -> DataFrame:
     if "sector" not in rows.columns:
         rows = rows.withColumn("sector", F.lit(POOLED))
     industry = F.col("industry" if "industry" in rows.columns else "sector")
-    if not by_product:
+    if first_industry:
         # A firm keeps its first industry, so that it cannot choose its tariff (appendix E).
         ends = Window.unboundedPreceding, Window.unboundedFollowing
         whole_life = Window.partitionBy("firm_id").orderBy("year").rowsBetween(*ends)

@@ -40,7 +40,7 @@ from ..shared.context import Context, log
 from ..shared.frames import estimates_frame
 from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow, Size
-from .aggregate_markups import Aggregates
+from .aggregate_markups import Aggregates, with_stand_ins
 from .descriptive_tables import (
     figures_table,
     markups_table,
@@ -88,7 +88,7 @@ class ProductionResult(Result):
         optima: Every point at which a sector's search ended, and why it was or was not chosen.
         summary: Means and medians of elasticities and markups by sector.
         aggregates: Sales- and cost-weighted markups by sector and year, with 95% bands.
-        figures: Binned data for the paper's Figures 1 to 4, and the points of its Figure A1.
+        figures: Binned prices, costs and markups, their densities, and elasticities from revenue.
         sample_flow: The rows that each step dropped, and the controls that were left out. A lake
             adds these lines to its one table `sample_flow`.
         replications: The aggregates in each replication of the bootstrap.
@@ -136,7 +136,7 @@ def run(
     context.progress("Computing markups")
     rows = compute_markups(panel, spec, fits, analysis, context)
     record_analysis_sample(rows, flow)
-    warn_of_statuses(rows)
+    warn_of_statuses(rows, fits)
 
     # Sections 4.2 and 4.3: pass-through (36), and the effects of tariffs (37 and 38).
     context.progress("Regressing prices, costs and markups")
@@ -147,17 +147,18 @@ def run(
     # Section 4.1 and appendix E: the tables and figures that describe the estimates.
     context.progress("Summarising")
     standard = fit_standard_approach(panel, options, context)
-    aggregates = Aggregates(rows, fits, draws, context)
+    errors = with_stand_ins(panel, rows, options, context)
+    aggregates = Aggregates(rows, errors, fits, draws, options, context)
     estimates = [
         *production_function_estimates(fits, draws, options),
         *regression_estimates(regressions, reform, draws),
-        *aggregates.raval_estimates(options),
+        *aggregates.raval_estimates(),
     ]
     for sector, fit in standard.items():
         estimates += fit_estimates("standard_approach", sector, fit, "elasticities", options.inputs)
     return ProductionResult(
         estimates=estimates_frame(context.spark, estimates),
-        markups=markups_table(rows, panel, options),
+        markups=markups_table(rows, errors, options),
         optima=optima_table(fits, context),
         summary=summary_table(rows, fits, options, context),
         aggregates=aggregates.table(),
@@ -170,7 +171,8 @@ def run(
 
 def fit_sectors(panel: Panel, fit: Callable[[pd.DataFrame], SectorFit], context: Context) -> Fits:
     """Production functions, a sector to a task."""
-    sectors = context.group(panel.rows, ["sector"], separately=len(panel.sectors)).as_pandas()
+    narrow = panel.rows.drop("firm_id", "industry")
+    sectors = context.group(narrow, ["sector"], separately=len(panel.sectors)).as_pandas()
     fits = sectors.reduce(lambda rows: {rows["sector"].iloc[0]: fit(arranged(rows))})
     return {sector: fits[sector] for sector in panel.sectors}
 
@@ -249,13 +251,22 @@ def record_analysis_sample(rows: DataFrame, flow: SampleFlow) -> None:
     flow.keep(rows, "analysis_sample", rules, value="revenue")
 
 
-def warn_of_statuses(rows: DataFrame) -> None:
+def warn_of_statuses(rows: DataFrame, fits: Fits) -> None:
     doubted = rows.where(F.col("status").isin(*_WARNINGS)).select("status", "sector").distinct()
     found = sorted(doubted.collect())
     for status, advice in _WARNINGS.items():
         if sectors := [row["sector"] for row in found if row["status"] == status]:
-            named = listing(sectors[:5]) + (f" and {len(sectors) - 5} more" if sectors[5:] else "")
-            log.warning(f"Rows of sector {named} have the status {status}: {advice}")
+            log.warning(f"Rows of sector {_some(sectors)} have the status {status}: {advice}")
+    if sectors := [sector for sector, fit in fits.items() if fit.bias is None]:
+        log.warning(
+            f"Least squares is biased if inputs respond to productivity, and in sector "
+            f"{_some(sectors)} the data cannot show by how much. Its estimates and aggregates have "
+            f"the status {WEAKLY_IDENTIFIED}: rely on the markups' changes, and not on their level."
+        )
+
+
+def _some(sectors: list[str]) -> str:
+    return listing(sectors[:5]) + (f" and {len(sectors) - 5} more" if sectors[5:] else "")
 
 
 def _with_columns(

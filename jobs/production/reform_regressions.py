@@ -86,7 +86,8 @@ def fit_regressions(rows: DataFrame, reform: Reform, context: Context) -> dict[s
     return {name: fits[name] for name in reform.models}
 
 
-def gravest_status() -> Column:
+def gravest_status(among: Column | None = None) -> Column:
     """`gravest` as an aggregate, of rows that have markups."""
     words = sorted(USABLE, key=lambda word: STATUSES[word].rank)
-    return F.coalesce(*(F.max(F.when(F.col("status") == word, word)) for word in words))
+    status = F.col("status") if among is None else F.when(among, F.col("status"))
+    return F.coalesce(*(F.max(F.when(status == word, word)) for word in words))

@@ -20,7 +20,13 @@ from scipy import special
 from ...schemas.errors import LimitError
 from ...schemas.estimates import Estimate
 from ...schemas.jobs.production import TARIFFS, ProductionOptions
-from ...schemas.statuses import BOOTSTRAP_FAILED, NO_COMMON_INDUSTRIES, OK
+from ...schemas.statuses import (
+    BOOTSTRAP_FAILED,
+    NO_COMMON_INDUSTRIES,
+    OK,
+    WEAKLY_IDENTIFIED,
+    gravest,
+)
 from ...udfs.production.aggregates import Totals
 from ...udfs.production.fit_and_resample import Bootstrap
 from ...udfs.production.regressors import arranged
@@ -35,8 +41,9 @@ from .reform_regressions import Reform
 IMPACT = "overall_impact"
 
 # Each batch of replications gets its own copy of the rows. Five replications share the cost of a
-# copy, and once there are twenty tasks more only add to the shuffle. No result depends on these.
-_SMALLEST_BATCH, _ENOUGH_TASKS = 5, 20
+# copy. Beyond four tasks a core, or twenty on a cluster, more only add to the shuffle. No result
+# depends on these.
+_SMALLEST_BATCH, _TASKS_A_CORE, _ENOUGH_TASKS = 5, 4, 20
 
 
 @dataclass(frozen=True)
@@ -118,7 +125,8 @@ def _in_batches(
     sectors: Sequence[str] = (),
 ) -> dict[Any, Any]:
     """The kernel's results for all replications, in order: on each of `sectors`, or on all rows."""
-    copies_needed = ceil(_ENOUGH_TASKS / max(len(sectors), 1))
+    cores = context.executors.most_tasks
+    copies_needed = ceil((_TASKS_A_CORE * cores if cores else _ENOUGH_TASKS) / max(len(sectors), 1))
     size, rows = max(_SMALLEST_BATCH, ceil(len(replications) / copies_needed)), rows.drop("firm_id")
     batches = [replications[at : at + size] for at in range(0, len(replications), size)]
     by, tasks = ["batch"], len(batches)
@@ -188,11 +196,31 @@ def fit_estimates(
         )
         if refits is not None and fit.usable:
             draws = [getattr(each, kind).get(term, np.nan) for each in refits if each.usable]
-            yield bootstrapped(row, draws, len(refits), fit.n_firms - 1)
+            row = bootstrapped(row, draws, len(refits), fit.n_firms - 1)
         elif term in fit.std_errors:
-            yield _with_error(row, fit.std_errors[term], fit.n_firms - 1)
-        else:
-            yield row
+            row = _with_error(row, fit.std_errors[term], fit.n_firms - 1)
+        yield widened(row, fit.bias if fit.bias is None else fit.bias.get((kind, term), (0, 0)))
+
+
+def widened(row: Estimate, bias: tuple[float, float] | None) -> Estimate:
+    """The row with an interval that holds the truth under any `bias` in this range.
+
+    The standard error stays that of sampling. The p-value is against the nearest such truth. A bias
+    that is not known leaves the numbers, with a status.
+    """
+    if bias is None:
+        return replace(row, status=gravest([row.status, WEAKLY_IDENTIFIED]))
+    least, most = min(bias[0], 0.0), max(bias[1], 0.0)
+    if least == most or row.estimate is None:
+        return row
+    row = replace(row, diagnostics={**row.diagnostics, "bias_low": bias[0], "bias_high": bias[1]})
+    if row.ci_low is None or row.ci_high is None or not row.std_error:
+        return row
+    nearest = np.clip(0.0, row.estimate - most, row.estimate - least)
+    # The p-value keeps the interval's degrees of freedom, so that the two agree.
+    dof = special.stdtridf(0.975, (row.ci_high - row.estimate) / row.std_error)
+    p_value = with_t_interval(replace(row, estimate=nearest), row.std_error, dof).p_value
+    return replace(row, ci_low=row.ci_low - most, ci_high=row.ci_high - least, p_value=p_value)
 
 
 def regression_estimates(

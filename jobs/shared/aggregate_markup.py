@@ -89,9 +89,11 @@ def margins(rows: DataFrame, aggregates: DataFrame) -> DataFrame:
     """For each cell and mean, the half-width in logs of its 95% band; null without a bootstrap.
 
     Each row's markup comes from the production function of its `own_sector`, whose band is in
-    `production_aggregates`. Sectors are drawn independently, so their margins add in squares.
+    `production_aggregates`. Sectors are drawn independently, so their margins add in squares. The
+    part that allows for bias does not average out.
     """
-    half = {m: F.log(divide(f"{m}_high", f"{m}_low")) / 2 for m in MEANS}
+    bias = F.col("bias_margin") if "bias_margin" in aggregates.columns else F.lit(0.0)
+    half = {m: F.log(divide(f"{m}_high", f"{m}_low")) / 2 - bias for m in MEANS} | {"bias": bias}
     bands = aggregates.select(
         F.col("sector").alias("own_sector"), "year", *(h.alias(m) for m, h in half.items())
     )
@@ -101,9 +103,13 @@ def margins(rows: DataFrame, aggregates: DataFrame) -> DataFrame:
         *(F.sum(weight).alias(f"{m}_weight") for m, weight in weights.items())
     )
     joined = parts.join(bands, ["own_sector", "year"], "left")
-    return joined.groupBy("sector", "year").agg(
-        *(in_squares(F.col(m), F.col(f"{m}_weight")).alias(m) for m in MEANS)
-    )
+
+    def margin(mean: str) -> Column:
+        weight = F.col(f"{mean}_weight")
+        shared = divide(F.sum(weight * F.col("bias")), F.sum(weight))
+        return (in_squares(F.col(mean), weight) + shared).alias(mean)
+
+    return joined.groupBy("sector", "year").agg(*map(margin, MEANS))
 
 
 def in_squares(margin: Column, weight: Column) -> Column:

@@ -9,7 +9,8 @@ from ..estimates import estimates_table
 from ..job import JobSpec, Reads
 from ..options import JobOptions
 from ..table import Column, Table
-from .production.options import SCREEN, ProductionOptions
+from .production import STAND_IN_COLUMNS
+from .production.options import SCREEN, STAND_INS, ProductionOptions
 
 METHOD_TABLES = {
     "production": "production_markups",
@@ -22,7 +23,9 @@ _METHOD = Column("method", "string", f"accounting, {', '.join(METHOD_TABLES)}")
 _YEAR = Column("year", "int", "Calendar year")
 
 ESTIMATES = estimates_table(
-    "compare", "Each method's aggregate markup, rank correlations, and the markup elasticity"
+    "compare",
+    "Each method's aggregate markup, rank correlations, and from pricing to market the model "
+    "markup_elasticity for exports or import_price_elasticity for imports",
 )
 MARKUPS = Table(
     "markups",
@@ -35,12 +38,13 @@ MARKUPS = Table(
         Column("revenue", "double", "The sales that the markup covers, in the method's own data"),
         Column("sector", "string", "From firm_accounts, or else the method's largest for the firm"),
         Column("status", "string", "ok, gross_error, or the method's reason not to rely on it"),
+        *STAND_IN_COLUMNS,
     ),
     keys=("method", "firm_id", "year"),
 )
 AGGREGATES = Table(
     "compare_aggregates",
-    "Level and dispersion of the markups whose status is ok, by method, sector and year",
+    "Level and dispersion of the markups that are ok or stand in, by method, sector and year",
     (
         _METHOD,
         Column("sector", "string", "The sector; all for every sector together"),
@@ -53,7 +57,12 @@ AGGREGATES = Table(
         Column("median", "double", "Median across firms"),
         Column("p90", "double", "Ninetieth percentile across firms"),
         Column("log_std_dev", "double", "Standard deviation of the log markup"),
-        Column("hhi", "double", "Herfindahl index of revenue, 0 to 10,000, before any trim"),
+        Column(
+            "hhi",
+            "double",
+            "Herfindahl index of revenue, 0 to 10,000, of all firms whatever their status. Sales "
+            "that look mistyped are replaced by those of the firm's nearest sound year",
+        ),
         Column("top_10_share", "double", "The ten largest firms' share of it, before any trim"),
         *(
             Column(
@@ -67,7 +76,8 @@ AGGREGATES = Table(
 )
 DECOMPOSITION = Table(
     "compare_decomposition",
-    "The yearly change in the sales-weighted markup, in five parts that sum to it",
+    "The yearly change in the sales-weighted markup, in five parts that sum to it. A firm that "
+    "changes sector, or lacks an ok markup for a year, counts as leaving and entering",
     (
         *AGGREGATES.columns[:3],
         Column("change", "double", "compare_aggregates.sales_weighted, less last year's"),
@@ -105,6 +115,7 @@ class CompareOptions(JobOptions):
     trim: float = Field(
         0.0, ge=0, lt=0.5, description="Share cut from each tail of a sector's markups"
     )
+    stand_ins: bool = Field(True, description=STAND_INS)
 
     @field_validator("screen")
     @classmethod

@@ -6,9 +6,10 @@ Sections, equations and footnotes are those of De Loecker, Goldberg, Khandelwal 
     regressors         a panel's columns as matrices, and projections on them
     outliers           gross errors, and trimmed tails
     corrections        year effects and exit
+    simultaneity       how far least squares may be from the truth
     dgkp, firm_level   each method's sample, windows and checks
     control_function, gnr, dynamic_panel   the firm-level estimators
-    gmm_moments        the second stage's criterion
+    gmm_moments, condensed   the second stage's criterion, on the rows and on cross-products
     gmm_search         its minimisation, and whether the minimum identifies anything
     allocation         how multi-product firms split their inputs
     ratio_estimator    markups, as elasticities over shares

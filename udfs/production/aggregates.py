@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from ..shared.grouping import Codes, Floats
-from ..stats.panels import demean, group_sums
 from .ratio_estimator import markdowns, yearly_coefficients
 from .regressors import log_inputs
 from .specification import FirmLevel, SectorFit
@@ -27,41 +27,51 @@ class Totals:
 
 
 class _Rows:
-    """The columns of one sector's rows that have a markup."""
+    """The columns of one sector's rows that have a markup. The rows are in order of year."""
 
     def __init__(self, rows: pd.DataFrame) -> None:
-        self.year, years = pd.factorize(rows["year"], sort=True)
+        years, starts = np.unique(rows["year"], return_index=True)
         self.years: list[int] = years.tolist()
+        self.spans = [slice(*ends) for ends in pairwise([*starts, len(rows)])]
         self._weights = np.array([rows["revenue"], rows["input_share"] * rows["flexible_cost"]])
 
-    def totals(self, markup: Floats, markdown: Floats, times: Floats) -> Totals:
-        revenue, cost = self._weights * np.where(markup > 0, times, 0.0)
-        known = np.nan_to_num(markup)
-        values = np.array([revenue, revenue * known, cost, cost * known])
-        return Totals(
-            self.years, group_sums(values, self.year), self._raval(markup, markdown, times)
-        )
+    def totals(self, markup: Floats, markdown: Floats | None, times: Floats) -> Totals:
+        known = markup > 0
+        times = times * known
+        weighted = np.array([times, np.where(known, markup, 0.0) * times])
+        sums = np.array([(self._weights[:, s] @ weighted[:, s].T).ravel() for s in self.spans])
+        raval = {} if markdown is None else self._raval(markup, markdown, times)
+        return Totals(self.years, sums.T, raval)
 
     def _raval(self, markup: Floats, markdown: Floats, times: Floats) -> dict[str, float]:
-        rows = np.flatnonzero((markup > 0) & (markdown > 0) & (times > 0))
-        if not len(rows):
+        known = (markdown > 0) & (times > 0)
+        if not known.any():
             return {}
-        gap, year, shares = np.log(markdown[rows]), self.year[rows], times[rows] / times[rows].sum()
-        time = np.take(self.years, year)
-        time = time - shares @ time
-        materials = np.log(markup[rows])
-        within = demean(np.array([materials, materials + gap]), year, shares)
-        cross = within * shares @ within.T
+        # By year, the weighted cross-products of one, materials' log markup and the gap.
+        values = np.ones((3, len(times)))
+        values[1:] = np.log(np.where(known, [markup, markdown], 1.0))
+        weighted = values * (times * known)
+        sums = np.array([weighted[:, span] @ values[:, span].T for span in self.spans])
+        seen = sums[:, 0, 0] > 0
+        sums, time = sums[seen], np.array(self.years)[seen]
+        count, gap = sums[:, 0, 0], sums[:, 0, 2]
+        time = time - count @ time / count.sum()
+        within = (sums - sums[:, :, :1] * sums[:, :1] / sums[:, :1, :1]).sum(axis=0)[1:, 1:]
         with np.errstate(divide="ignore", invalid="ignore"):
-            trend = shares @ (time * gap) / (shares @ time**2) if np.ptp(year) else np.nan
-            correlation = cross[0, 1] / np.sqrt(cross[0, 0] * cross[1, 1])
-        return dict(zip(RAVAL_TERMS, (shares @ gap, trend, correlation), strict=True))
+            trend = time @ gap / (count @ time**2) if len(time) > 1 else np.nan
+            # Labour's log markup is the sum of the two.
+            correlation = within[0].sum() / np.sqrt(within[0, 0] * within.sum())
+        return dict(zip(RAVAL_TERMS, (gap.sum() / count.sum(), trend, correlation), strict=True))
+
+
+def _analysed(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows["within_trim"]].sort_values("year", kind="stable")
 
 
 def sector_totals(rows: pd.DataFrame) -> dict[str, Totals]:
     """From rows with markups, of any number of sectors."""
     found = {}
-    for sector, own in rows[rows["within_trim"]].groupby("sector", observed=True):
+    for sector, own in _analysed(rows).groupby("sector", observed=True):
         markup, markdown = own["markup"].to_numpy(), own["markdown"].to_numpy(float)
         found[sector] = _Rows(own).totals(markup, markdown, np.ones(len(own)))
     return found
@@ -74,26 +84,20 @@ def redrawn_totals(
 
     Shares, and any trim, stay as they are in `rows`. None if no row has a markup.
     """
-    rows, roles = rows[rows["within_trim"]], spec.roles
+    rows, roles = _analysed(rows), spec.roles
     if rows.empty:
         return None
     own, firm, share = _Rows(rows), rows["firm"].to_numpy(), rows["expenditure_share"].to_numpy()
     used = spec.technology.derivatives.any(axis=(0, 2))
     basis = spec.technology.basis(log_inputs(rows, roles))[:, used]
-    derivatives = dict(zip(roles.inputs, spec.technology.derivatives[:, used], strict=True))
+    wanted = [roles.inputs.index(name) for name in (str(roles.flexible), *roles.wedges)]
+    derivatives = spec.technology.derivatives[wanted][:, used]
+    cost_ratio = rows["cost_ratio"].to_numpy() if roles.wedges else np.empty(0)
 
     def totals(fit: SectorFit, drawn: Codes) -> Totals:
-        beta = yearly_coefficients(fit, own.years, spec)
-
-        def elasticity(name: str) -> Floats:
-            by_year = beta @ derivatives[name].T
-            return np.asarray(np.einsum("ij,ij->i", basis, by_year.take(own.year, 0)), np.float64)
-
-        markdown = np.full(len(share), np.nan)
-        if roles.wedges:
-            labor, materials = map(elasticity, roles.wedges)
-            markdown = markdowns(labor, materials, rows["cost_ratio"].to_numpy())
-        markup = elasticity(str(roles.flexible)) / share
-        return own.totals(markup, markdown, drawn[firm].astype(float))
+        by_year = zip(yearly_coefficients(fit, own.years, spec), own.spans, strict=True)
+        flexible, *both = np.hstack([(derivatives @ beta).dot(basis[s].T) for beta, s in by_year])
+        markdown = markdowns(both[0], both[1], cost_ratio) if both else None
+        return own.totals(flexible / share, markdown, drawn.take(firm).astype(float))
 
     return totals

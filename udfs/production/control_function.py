@@ -68,6 +68,7 @@ class SecondStage:
             instruments=instruments,
             shock=shock,
             joint_law=instruments is not None,
+            corrects_exit="exit_correction" in corrections.diagnostics,
         )
         self._moments = Moments(data, technology, spec.constant_returns)
 
@@ -84,7 +85,7 @@ class SecondStage:
         return solve(counted, moments, self._spec, start)
 
     def _shifters(self, times: Floats | None) -> Floats:
-        return np.hstack([self._controls, self._corrections.shifters(times)])
+        return np.vstack([self._controls.T, self._corrections.shifters(times).T]).T
 
 
 def acf(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) -> Estimator:

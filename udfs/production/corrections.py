@@ -24,7 +24,8 @@ from .specification import FirmLevel, Method, SectorFit
 
 FEWEST_TRANSITIONS = 10
 """Of each outcome, for a selection probit to be fitted. A choice, not from the paper."""
-_NEEDED = 0.001  # the level at which a correction turns itself on
+NEEDED = 0.001
+"""The level at which a correction turns itself on."""
 _EXACT = 1e-16  # a residual with this share of the outcome's variance is rounding error
 
 
@@ -67,7 +68,7 @@ class Corrections:
         used = {"year_effects": self.years.size, "exit_correction": self._probit}
         self.diagnostics = {name: 1.0 for name, found in used.items() if found}
         self.left_out = ["the exit correction"] if exit and not self._probit else []
-        self._years_now = self.years[self.now][:, 1:]  # the first year has no lag
+        self._years_now = np.asfortranarray(self.years[self.now, 1:])  # the first has no lag
 
     def shifters(self, times: Floats | None = None) -> Floats:
         """For each pair of years: year indicators, and the inverse Mills ratio of survival.
@@ -80,21 +81,21 @@ class Corrections:
         if times is not None:
             # One Newton step from the full sample's probit is as good as many (Andrews, 2002).
             index = index + design @ (((times - 1) * score) @ influence)
-        return np.column_stack([self._years_now, _mills(index)])
+        return np.vstack([self._years_now.T, mills(index)]).T
 
     def _years_matter(self, sample: pd.DataFrame, spec: Method, known: Floats) -> bool:
         """Whether years explain output given this year's inputs, or given last year's."""
         output, now = sample["output"].to_numpy(), self.now
         variables = Variables(sample, spec.roles)
         current = np.hstack([known, variables.matrix(spec.roles.named)])
-        if explains(self.years, output, current)[1] < _NEEDED:
+        if explains(self.years, output, current)[1] < NEEDED:
             return True
         if not len(now):
             return False
         state = log_inputs(sample, spec.roles)[:, np.isin(spec.roles.inputs, spec.roles.state)]
         named = variables.named_instruments(now, self.before)
         earlier = side_by_side(len(now), known[self.before], state[now], named)
-        return explains(self.years[now], output[now], earlier)[1] < _NEEDED
+        return explains(self.years[now], output[now], earlier)[1] < NEEDED
 
     def _fit_survival(
         self, sample: pd.DataFrame, spec: Method, known: Floats, stays: Floats, only_if_needed: bool
@@ -105,7 +106,7 @@ class Corrections:
         if min(stays.sum(), seen.sum() - stays.sum()) < FEWEST_TRANSITIONS:
             return
         years = year_indicators(sample)[seen]
-        if only_if_needed and explains(known[seen], stays[seen], years)[1] >= _NEEDED:
+        if only_if_needed and explains(known[seen], stays[seen], years)[1] >= NEEDED:
             return
         regressors = np.hstack([known, self.years])
         if isinstance(spec, FirmLevel) and spec.has_second_lags:
@@ -117,13 +118,14 @@ class Corrections:
         chance = probit.predict(stays, regressors, seen)
         index = special.ndtri(chance.clip(1e-15, 1 - 1e-15))
         sign, design = 2 * stays - 1, np.column_stack([np.ones(len(year)), regressors])
-        mills = _mills(sign * index) * seen
-        information = design.T * (mills * (mills + sign * index)) @ design
+        ratio = mills(sign * index) * seen
+        information = design.T * (ratio * (ratio + sign * index)) @ design
         influence = design @ symmetric_inverse(information + np.eye(len(information)))
-        self._probit = index[self.before], design[self.before], sign * mills, influence
+        self._probit = index[self.before], design[self.before], sign * ratio, influence
 
 
-def _mills(index: Floats) -> Floats:
+def mills(index: Floats) -> Floats:
+    """The inverse Mills ratio: the mean of a standard normal variable above `-index`."""
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 
 

@@ -6,13 +6,14 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ...schemas.jobs.production import PRICE_TERM, TARIFFS, variables_in
 from ...schemas.statuses import TOO_FEW_OBSERVATIONS
 from ..shared.grouping import Codes, Flags, Floats
 from ..stats import probit
 from ..stats.panels import GroupEffects
-from .corrections import FEWEST_TRANSITIONS, Corrections
+from .corrections import FEWEST_TRANSITIONS, Corrections, mills
 from .gmm_moments import Moments, Sample
 from .gmm_search import solve
 from .regressors import (
@@ -28,10 +29,11 @@ from .regressors import (
     standardised,
     year_indicators,
 )
-from .specification import BUILT_IN, PRICE_VARIABLES, Dgkp, Roles, SectorFit
+from .specification import BUILT_IN, PRICE_VARIABLES, RETURNS, Dgkp, Roles, SectorFit
 
 _RESPOND_TO_PRODUCTIVITY = ("log_price", "market_share")
 """These are instruments only with a lag."""
+_MOST_PERSISTENT = 0.9  # a panel is too short for a shock to add up over more than ten years
 
 
 def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None) -> SectorFit:
@@ -46,7 +48,8 @@ def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None
         return counted
 
     # The first stage (19) and the selection probit (17) use every single-product year.
-    corrections = Corrections(single, spec, start, stays=_is_there_next_year(single, panel))
+    survives = _is_there_next_year(single, panel)
+    corrections = Corrections(single, spec, start, stays=survives)
     fitted = first_stage(single, spec, bool(corrections.years.size))
     if spec.expected_shares:
         single = _with_share_at(single, np.exp(fitted - single["output"]))
@@ -94,7 +97,46 @@ def fit_products(panel: pd.DataFrame, spec: Dgkp, start: SectorFit | None = None
         left_out.append("the selection correction")
     moments = Moments(data, spec.technology, spec.constant_returns)
     found = solve(replace(counted, left_out=left_out), moments, spec, start, list(controls))
-    return replace(found, diagnostics=found.diagnostics | corrections.diagnostics)
+    found = replace(found, diagnostics=found.diagnostics | corrections.diagnostics)
+    if start is None and found.usable and spec.bias_intervals:
+        return _with_selection_bias(found, single, survives, spec.roles)
+    return found
+
+
+def _with_selection_bias(
+    fit: SectorFit, single: pd.DataFrame, survives: Flags, roles: Roles
+) -> SectorFit:
+    """Where firms close: the bias of the state inputs' elasticities if no correction removed any.
+
+    The thresholds for closing and for adding a product both fall with capital. Between the two,
+    productivity falls with capital, which looks like a lower elasticity. The probits remove little
+    of that: they lack the capital of firms that have gone, and no firm is far from both thresholds.
+    """
+    year = single["year"].to_numpy()
+    is_open = np.where(np.isin(year + 1, year), survives, np.nan)
+    state = single[[roles.column(name) for name in roles.state]].to_numpy(float)
+    if not _has_transitions(is_open):
+        return fit
+    # Truncation moves the mean of a normal innovation by `lift` standard deviations, and leaves the
+    # share `kept` of its variance and of the persistence. Closing cuts from below, adding from above.
+    lift, kept = np.zeros(len(year)), 1.0
+    for side, stays in ((1, is_open), (-1, single["stays_single"].to_numpy(float))):
+        if _has_transitions(stays):
+            chance = probit.predict(stays, standardised(state), ~np.isnan(stays))
+            index = special.ndtri(chance.clip(1e-15, 1 - 1e-15))
+            lift += side * mills(index)
+            kept *= 1 - np.mean(mills(index) * (mills(index) + index))
+    slopes = np.linalg.lstsq(state - state.mean(axis=0), lift, rcond=None)[0]
+    persistence = np.clip(fit.diagnostics["persistence"] / kept, 0, _MOST_PERSISTENT)
+    shifts = slopes * fit.diagnostics["innovation_std_dev"] / np.sqrt(kept) / (1 - persistence)
+    by_term = zip([*roles.state, RETURNS], [*shifts.tolist(), float(shifts.sum())], strict=True)
+    ends = {term: (min(shift, 0.0), max(shift, 0.0)) for term, shift in by_term}
+    kinds = ("coefficients", "elasticities")
+    return replace(fit, bias={(kind, term): ends[term] for kind in kinds for term in ends})
+
+
+def _has_transitions(stays: Floats) -> bool:
+    return bool(min((stays == 0).sum(), (stays == 1).sum()) >= FEWEST_TRANSITIONS)
 
 
 def _is_there_next_year(single: pd.DataFrame, panel: pd.DataFrame) -> Flags:
@@ -131,7 +173,7 @@ def _with_share_at(panel: pd.DataFrame, factor: pd.Series) -> pd.DataFrame:
 def _staying_probability(single: pd.DataFrame, spec: Dgkp) -> Floats | None:
     """The chance of making one product next year too (equation 17); None if too few firms move."""
     stays = single["stays_single"].to_numpy(float)
-    if min((stays == 0).sum(), (stays == 1).sum()) < FEWEST_TRANSITIONS:
+    if not _has_transitions(stays):
         return None
     continuous, indicators = Variables(single, spec.roles).split([*BUILT_IN, *spec.roles.controls])
     smooth = polynomial(np.column_stack([log_inputs(single, spec.roles), continuous]), 2)

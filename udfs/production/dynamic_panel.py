@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize, sparse, special
+from scipy import linalg, sparse, special
 
 from ...schemas.statuses import NOT_CONVERGED, OK, TOO_FEW_OBSERVATIONS
 from ..shared.grouping import Codes, Floats
@@ -24,6 +24,7 @@ from .regressors import (
     Variables,
     codes,
     log_inputs,
+    minimise,
     orthonormal,
     symmetric_inverse,
     zero_if_missing,
@@ -44,16 +45,20 @@ class _System:
         self.data, self.basis, self.firm, self._screen = data, basis, codes(firm), Screen.of(spec)
         origin, span = spec.technology.restriction(spec.constant_returns)
         self.origin, self.span = origin[1:], span[1:]
+        # This year's coefficients, of output and then the inputs, are linear in the parameters.
+        self._offset, self._slopes = np.r_[1.0, -self.origin], np.pad(-self.span, [(1, 0), (0, 1)])
         self.surplus = basis.shape[1] - span.shape[1] - 1
         by_firm = sparse.csr_array((np.ones(len(firm)), (self.firm, np.arange(len(firm)))))
         self._sums = np.stack([by_firm @ (data * z[:, None]) for z in basis.T], axis=1)
+        self._squares = np.stack([by_firm @ (data * x[:, None]) for x in data.T], axis=1)
+        self._scaled = spec.extended_moments
 
     def loadings(self, parameters: Floats) -> tuple[Floats, Floats]:
         """The residual's coefficients on the data, and their Jacobian."""
-        now, rho = np.r_[1.0, -self.origin - self.span @ parameters[:-1]], parameters[-1]
-        by_beta = np.vstack([np.zeros(self.span.shape[1]), -self.span])
-        jacobian = np.column_stack([np.vstack([by_beta, -rho * by_beta]), np.r_[0 * now, -now]])
-        return np.r_[now, -rho * now], jacobian
+        now, rho = self._offset + self._slopes @ parameters, parameters[-1]
+        jacobian = np.concatenate([self._slopes, -rho * self._slopes])
+        jacobian[len(now) :, -1] = -now
+        return np.concatenate([now, -rho * now]), jacobian
 
     def search(self) -> list[Optimum]:
         """Given rho the model is linear, so every optimum lies near a dip along that path."""
@@ -76,27 +81,32 @@ class _System:
         return passes or optimum.objective < best.objective + TIE
 
     def descend(self, start: Floats, times: Floats) -> Optimum:
-        """Two-step GMM, with each firm so many `times`: equal weights, and then efficient ones."""
-        total, parameters = np.tensordot(times, self._sums, 1), start
-        weighted = total
-        for step in range(2):
-            if step:
-                own = self._sums @ self.loadings(parameters)[0]
-                values, vectors = np.linalg.eigh(symmetric_inverse(own.T * times @ own, 1e-11))
-                weighted = (vectors * np.sqrt(values.clip(0))).T @ total
-            found = optimize.least_squares(
-                lambda at, sums: sums @ self.loadings(at)[0],
-                parameters,
-                lambda at, sums: sums @ self.loadings(at)[1],
-                method="lm",
-                args=(weighted,),
-                ftol=1e-12,
-                max_nfev=200,
-            )
-            parameters = found.x
+        """Two-step GMM, with each firm so many `times`: equal weights, and then efficient ones.
+
+        Fixed weights reward whatever shrinks the residual, which is least squares' bias again where
+        instruments are weak. Unless `moments: paper`, the criterion is divided by the residual's
+        variance, as in limited-information maximum likelihood.
+        """
+        weighted = total = np.tensordot(times, self._sums, 1)
+        square = np.tensordot(times, self._squares, 1)
+
+        def moments(at: Floats) -> tuple[Floats, Floats]:
+            loadings, jacobian = self.loadings(at)
+            if not self._scaled:
+                return weighted @ loadings, weighted @ jacobian
+            variance = loadings @ square @ loadings
+            jacobian = jacobian - np.outer(loadings, loadings @ square @ jacobian / variance)
+            return weighted @ loadings / variance**0.5, weighted @ jacobian / variance**0.5
+
+        first = minimise(moments, start, 1e-12, 200)[0]
+        loadings = self.loadings(first)[0]
+        own, square = self._sums @ loadings, square / (loadings @ square @ loadings)
+        values, vectors = np.linalg.eigh(symmetric_inverse(own.T * times @ own, 1e-11))
+        weighted = (vectors * np.sqrt(values.clip(0))).T @ total
+        parameters, converged = minimise(moments, first, 1e-12, 200)
         beta = self.origin + self.span @ parameters[:-1]
-        verdict = self._screen.verdict(beta) if found.success else NOT_CONVERGED
-        return Optimum(parameters, 2 * found.cost, beta, verdict)
+        verdict = self._screen.verdict(beta) if converged else NOT_CONVERGED
+        return Optimum(parameters, float(np.sum(moments(parameters)[0] ** 2)), beta, verdict)
 
     def p_value(self, optimum: Optimum) -> float:
         """Hansen's test of the overidentifying restrictions."""

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ...schemas.statuses import (
     INCONSISTENT_INPUTS,
@@ -20,7 +21,7 @@ from ...schemas.statuses import (
 )
 from ..shared.grouping import Codes, Floats
 from .control_function import Estimator, acf, first_stage, least_squares, two_stages, wooldridge
-from .corrections import Corrections, explains
+from .corrections import NEEDED, Corrections, explains
 from .dynamic_panel import dynamic_panel
 from .gmm_search import LARGE_MISFIT, RANK_LEVEL, REJECTED, guarded
 from .gnr import gnr
@@ -98,6 +99,11 @@ def _fit(sample: pd.DataFrame, spec: FirmLevel, fewest_firms: int) -> SectorFit:
         return found.judged(INCONSISTENT_INPUTS)
     if corrections is None:
         return found
+    backwards = special.ndtr(found.diagnostics.get("exit_t", 0.0)) < NEEDED
+    if backwards and spec.method == "gnr" and spec.exit_correction is None:
+        # Selection gives the Mills ratio a positive coefficient. With a negative one it stands in
+        # for last year's inputs, and only takes from gnr's instruments, which are this year's.
+        return _fit(sample, replace(spec, exit_correction=False), fewest_firms)
     diagnostics = found.diagnostics | corrections.diagnostics
     if found.coefficients and spec.gross_output and spec.method not in (*_STATIC, "gnr"):
         diagnostics["variation_p_value"] = _beyond_productivity(sample, spec, corrections)
@@ -130,7 +136,8 @@ def _refit(sample: pd.DataFrame, spec: FirmLevel, start: SectorFit) -> Refit:
 
     def refit(drawn: Codes) -> SectorFit:
         times = drawn[firm].astype(float)
-        counted = SectorFit(TOO_FEW_FIRMS, n_obs=int(times.sum()), n_firms=drawn[present].sum())
+        firms = int(drawn[present].sum())
+        counted = SectorFit(TOO_FEW_FIRMS, n_obs=int(times.sum()), n_firms=firms)
         if counted.n_firms < 2:
             return counted
         return guarded(lambda: completed(estimator(counted, times, start), times))

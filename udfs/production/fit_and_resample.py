@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import tee
 
 import numpy as np
@@ -16,11 +16,15 @@ from .dgkp import fit_products
 from .firm_level import fit_firms, refit_firms
 from .gmm_search import guarded
 from .ratio_estimator import firm_markups, net_output, product_markups
+from .regressors import codes
+from .simultaneity import with_bias
 from .specification import Dgkp, FirmLevel, Fits, Method, SectorFit
 from .trade_reform import Analysis, for_analysis
 
 MOST_FAILED = 0.25
 """The share of replications that may fail. Beyond it, the rest say too little of the tails."""
+_REFERENCE_DRAWS = 20  # a t interval from so many is 7% wider than the normal one
+_MOST_KEPT = 200_000_000  # bytes of draws, one for each firm and replication
 
 
 def fit_sector(panel: pd.DataFrame, spec: Method, start: SectorFit | None = None) -> SectorFit:
@@ -28,8 +32,21 @@ def fit_sector(panel: pd.DataFrame, spec: Method, start: SectorFit | None = None
     if isinstance(spec, Dgkp):
         return guarded(partial(fit_products, panel, spec, start))
     if start is None:
-        return guarded(partial(fit_firms, panel, spec))
+        fit = guarded(partial(fit_firms, panel, spec))
+        if spec.method == "ols" and spec.bias_intervals:
+            return with_bias(fit, panel, spec, partial(_resampled, panel))
+        return fit
     return refit_firms(panel, spec, start)(np.ones(panel["firm"].max() + 1, dtype=int))
+
+
+def _resampled(panel: pd.DataFrame, spec: FirmLevel) -> tuple[SectorFit, list[SectorFit]]:
+    """With draws of the sector's own firms, which `bootstrap` and the seed do not change."""
+    panel = panel.assign(firm=codes(panel["firm"]))
+    if (fit := fit_sector(panel, spec)).status != OK:
+        return fit, []
+    draws = (draw_firms(panel["firm"].max() + 1, 0, each) for each in range(_REFERENCE_DRAWS))
+    refits = list(refit_sector(panel, spec, fit, draws))
+    return with_stability(fit, refits), refits
 
 
 def with_stability(fit: SectorFit, refits: Sequence[SectorFit]) -> SectorFit:
@@ -84,6 +101,18 @@ def draw_firms(firms: int, seed: int, replication: int) -> Codes:
     return np.bincount(drawn, minlength=firms)
 
 
+def _draws(firms: int, seed: int, replications: Sequence[int]) -> Iterable[Codes]:
+    """Every sector needs the draws of all firms, so to make them anew for each is quadratic."""
+    if firms * len(replications) > _MOST_KEPT:
+        return (draw_firms(firms, seed, each) for each in replications)
+    return _kept_draws(firms, seed, tuple(replications))
+
+
+@lru_cache(maxsize=2)
+def _kept_draws(firms: int, seed: int, replications: tuple[int, ...]) -> list[Codes]:
+    return [draw_firms(firms, seed, each).astype(np.int8) for each in replications]
+
+
 def resample(panel: pd.DataFrame, times: Codes) -> pd.DataFrame:
     """The panel's part of a draw. Each copy of a firm gets a number of its own."""
     firm = panel["firm"].to_numpy()
@@ -126,7 +155,7 @@ class Bootstrap:
     ) -> dict[tuple[int, str], tuple[SectorFit, Totals | None]]:
         """One sector's production function by replication, and its totals if rows are firms."""
         sector, spec = panel["sector"].iloc[0], self.spec
-        draws, again = tee(draw_firms(self.firms, self.seed, each) for each in replications)
+        draws, again = tee(_draws(self.firms, self.seed, replications))
         found, totals = refit_sector(panel, spec, starts[sector], draws), None
         if isinstance(spec, FirmLevel):
             totals = redrawn_totals(markups(panel, spec, starts, self.analysis), spec)

@@ -9,21 +9,19 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from itertools import combinations_with_replacement, product
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from ..shared.grouping import Codes, Floats
 from ..stats.panels import GroupEffects
+from .condensed import POWERS, Condensed
 from .regressors import orthonormal, symmetric_inverse
 from .specification import Technology
 
 MOST_PARAMETERS = 5
 """With more, there are too many products for `Condensed` to be quicker than the rows."""
-_POWERS = np.arange(1, 4)  # of lagged productivity in g
 _OF_PAIRS = ("now", "before", "shifters", "instruments", "shock")
 _TINY = np.finfo(float).tiny  # keeps an exact fit from dividing by zero
 
@@ -52,6 +50,8 @@ class Sample:
     """The first stage's residual, where the moments are on the joint error (footnote 35)."""
     joint_law: bool = True
     """Whether the law of motion is fitted to that joint error too, or to productivity alone."""
+    corrects_exit: bool = False
+    """Whether the last shifter is the inverse Mills ratio of survival."""
 
 
 class Moments:
@@ -76,7 +76,7 @@ class Moments:
         self.instruments = None
         if sample.instruments is not None:
             self.instruments = orthonormal(sample.instruments, beyond=self._shifters)
-        self.columns = self._shifters.shape[1] + len(_POWERS)
+        self.columns = self._shifters.shape[1] + len(POWERS)
         """How many things are fitted besides the parameters."""
         if self.instruments is not None:
             self.columns += self.instruments.shape[1]
@@ -85,7 +85,6 @@ class Moments:
         self._linear = self._output(np.zeros(self.size)) if not self._controls.size else None
         self._fitted_mean = sample.fitted.mean()
         self._basis_mean = None if self._controls.size else self._full_basis.mean(axis=0)
-        self._last: tuple[bytes, tuple[Floats, Floats]] | None = None
         self._quickest: Moments | Condensed = self
         if self._linear is not None and self.size <= MOST_PARAMETERS and self.rows:
             self._quickest = self._condensed()
@@ -105,7 +104,7 @@ class Moments:
             drawn = Moments(sample, self.technology, self._constant_returns)
         else:
             drawn = copy(self)
-            drawn.sample, drawn.rows, drawn._last = sample, int(of_pairs.sum()), None
+            drawn.sample, drawn.rows = sample, int(of_pairs.sum())
             drawn._quickest = short = drawn._condensed(of_pairs)
             drawn.instruments = short.instruments
         drawn._fitted_mean = sample.fitted @ shares
@@ -181,7 +180,7 @@ class Moments:
         past, by_past = productivity[before] / spread, -gradient[before] / spread
         square = past * past
         cubic = self._net_of_shifters(np.column_stack([past, square, square * past]))
-        slopes = np.column_stack([np.ones(self.rows), past, square]) * _POWERS
+        slopes = np.column_stack([np.ones(self.rows), past, square]) * POWERS
         inverse = symmetric_inverse(cubic.T @ cubic)
         inside, outside = (
             (self.sample.shock, 0) if self.sample.joint_law else (0, self.sample.shock)
@@ -194,6 +193,23 @@ class Moments:
         by_law = inverse @ (cubic.T @ direct + (slopes * residual[:, None]).T @ by_past)
         return residual + outside, direct - cubic @ by_law
 
+    def law_of_motion(self, parameters: Floats) -> dict[str, float]:
+        """Diagnostics of g: its mean slope, the innovation's size, and the t statistic of exit."""
+        sample = self.sample
+        productivity = self._fitted - self._output(parameters)[0]
+        past, now = productivity[sample.before], productivity[sample.now] + sample.shock
+        terms = np.column_stack([np.vander(past, 4, increasing=True), sample.shifters])
+        inverse = symmetric_inverse(terms.T @ terms)
+        slopes = inverse @ (now @ terms)
+        size = (now - terms @ slopes).std()
+        found = {
+            "persistence": terms[:, :3].mean(axis=0) @ (POWERS * slopes[1:4]),
+            "innovation_std_dev": size,
+        }
+        if sample.corrects_exit:
+            found["exit_t"] = slopes[-1] / (size * np.sqrt(inverse[-1, -1]))
+        return found
+
     def residuals(self, parameters: Floats, scaled: bool = True) -> tuple[Floats, Floats]:
         """The vector whose squares sum to the objective, and its Jacobian.
 
@@ -202,21 +218,16 @@ class Moments:
         shrink xi, and those lead to the root where the flexible input explains all output.
         `scaled=False` leaves the denominator out.
         """
-        # The optimiser asks for the residuals and the Jacobian in two calls at the same point.
-        key = parameters.tobytes() + bytes(scaled)
-        if self._last is None or self._last[0] != key:
-            residual, jacobian = self._quickest.innovation(parameters)
-            instruments = self._quickest.instruments
-            if instruments is not None and not scaled:
-                residual, jacobian = residual @ instruments, instruments.T @ jacobian
-            elif instruments is not None:
-                total = residual @ residual + _TINY
-                moments, scale = residual @ instruments, np.sqrt(self.rows / total)
-                rescaling = moments[:, None] * (residual @ jacobian / total)
-                jacobian = scale * (instruments.T @ jacobian - rescaling)
-                residual = scale * moments
-            self._last = key, (residual, jacobian)
-        return self._last[1]
+        residual, jacobian = self._quickest.innovation(parameters)
+        instruments = self._quickest.instruments
+        if instruments is None:
+            return residual, jacobian
+        moments, slopes = residual @ instruments, instruments.T @ jacobian
+        if not scaled:
+            return moments, slopes
+        total = residual @ residual + _TINY
+        scale = np.sqrt(self.rows / total)
+        return scale * moments, scale * (slopes - moments[:, None] * (residual @ jacobian / total))
 
     def _split(self, parameters: Floats) -> tuple[Floats, Floats]:
         free = self.span.shape[1]
@@ -229,26 +240,28 @@ class Moments:
     def _mean_basis(self, gamma: Floats) -> Floats:
         return self._basis(gamma).mean(axis=0) if self._basis_mean is None else self._basis_mean
 
-    def _condensed(self, times: Floats | None = None) -> "Condensed":
-        sample, (offset, *slopes) = self.sample, self._linear_by_year
+    def _condensed(self, times: Floats | None = None) -> Condensed:
+        sample, (offset, now, before, instruments) = self.sample, self._linear_by_year
         left = sample.groups.demean(sample.fitted) - offset
         now, before = (
-            np.vstack([left[rows], part])
-            for rows, part in zip((sample.now, sample.before), slopes, strict=True)
+            np.vstack([left.take(rows), part])
+            for rows, part in ((sample.now, now), (sample.before, before))
         )
-        shifters = np.vstack([np.ones(len(sample.now)), sample.shifters.T])
-        instruments = None if sample.instruments is None else sample.instruments.T
-        return Condensed(now, before, sample.shock, sample.joint_law, shifters, instruments, times)
+        shock, joint_law = sample.shock, sample.joint_law
+        return Condensed(now, before, shock, joint_law, sample.shifters.T, instruments, times)
 
     @cached_property
     def _full_basis(self) -> Floats:
         return self.technology.basis(self._inputs)
 
     @cached_property
-    def _linear_by_year(self) -> tuple[Floats, Floats, Floats]:
+    def _linear_by_year(self) -> tuple[Floats, Floats, Floats, Floats | None]:
+        """What no draw changes, in `Condensed`'s layout."""
         assert self._linear is not None
-        offset, gradient = self._linear
-        return offset, gradient.T.take(self.sample.now, 1), gradient.T.take(self.sample.before, 1)
+        (offset, gradient), sample = self._linear, self.sample
+        now, before = (gradient.T.take(rows, 1) for rows in (sample.now, sample.before))
+        given = sample.instruments
+        return offset, now, before, None if given is None else np.ascontiguousarray(given.T)
 
     def _output(self, parameters: Floats) -> tuple[Floats, Floats]:
         """f(x - w) and its gradient, net of the intercepts."""
@@ -260,107 +273,3 @@ class Moments:
 
     def _net_of_shifters(self, values: Floats) -> Floats:
         return values - self._shifters @ (self._shifters.T @ values)
-
-
-class Condensed:
-    """The innovation at a cost that does not depend on the number of rows.
-
-    Without an input price function, productivity is linear in the parameters. Its lag's square and
-    cube are then combinations of fixed products of the data, whatever the parameters. The criterion
-    needs only inner products among those columns, so short vectors with the same inner products can
-    stand in for them.
-
-    Arrays that are given have one row a variable, and one column for each pair of years.
-
-    Productivity is `(1, -parameters)` times `now`, and its lag likewise from `before`. The
-    `shifters` span the constant. `times` counts each pair's copies in a bootstrap draw.
-    """
-
-    def __init__(
-        self,
-        now: Floats,
-        before: Floats,
-        shock: Floats | float,
-        joint_law: bool,
-        shifters: Floats,
-        instruments: Floats | None,
-        times: Floats | None = None,
-    ) -> None:
-        given = np.empty((0, now.shape[1])) if instruments is None else instruments
-        plain = [shifters, given, now, np.broadcast_to(shock, (1, now.shape[1]))]
-        if times is not None:
-            drawn = np.flatnonzero(times)
-            before, times = before.take(drawn, 1), times[drawn]
-            plain = [each.take(drawn, 1) for each in plain]
-
-        # Uncorrelated factors keep the sixth moments from cancelling.
-        values, vectors = np.linalg.eigh(before @ before.T / before.shape[1])
-        kept = values > 1e-15 * values[-1]
-        spreads, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        self._loadings = (vectors * spreads).T
-
-        edges = np.cumsum([len(each) for each in plain])
-        steps, places = _products(len(spreads))
-        columns = np.empty((edges[-1] + len(spreads) + len(steps), before.shape[1]))
-        *blocks, powers = np.split(columns, edges)
-        for block, source in zip(blocks, plain, strict=True):
-            block[:] = source
-        np.matmul((vectors / spreads).T, before, out=powers[: len(spreads)])
-        for row, (parent, factor) in zip(powers[len(spreads) :], steps, strict=True):
-            np.multiply(powers[parent], powers[factor], out=row)
-        if times is not None:
-            columns *= np.sqrt(times)
-
-        # From here on, a vector has one element for each column, and not for each row.
-        short = _root(columns @ columns.T)
-        known = orthonormal(short[:, : edges[0]])
-        self.instruments = None
-        if instruments is not None:
-            self.instruments = orthonormal(short[:, edges[0] : edges[1]], beyond=known)
-        net = short - known @ (known.T @ short)
-        self._now = net[:, edges[1] : edges[2]]
-        self._inside = net[:, edges[2]] if joint_law else 0.0
-        self._outside = 0.0 if joint_law else short[:, edges[2]]
-        self._powers = [net[:, edges[-1] + each] for each in places]
-
-    def innovation(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """As `Moments.innovation`, in the short vectors' coordinates."""
-        past = self._loadings[:, 0] - self._loadings[:, 1:] @ parameters
-        spread = np.sqrt(past @ past) or 1.0
-        past, by_past = past / spread, self._loadings[:, 1:] / -spread
-        first, second, third = self._powers
-        lowered = np.array([first, second @ past, third @ past @ past])
-        cubic, by_cubic = lowered @ past, _POWERS[:, None, None] * lowered @ by_past
-        inverse = symmetric_inverse(cubic @ cubic.T)
-        current = self._now[:, 0] - self._now[:, 1:] @ parameters + self._inside
-        law = inverse @ (cubic @ current)
-        residual = current - law @ cubic
-        direct = -self._now[:, 1:] - (by_cubic.T @ law).T
-        by_law = inverse @ (cubic @ direct + residual @ by_cubic)
-        return residual + self._outside, direct - cubic.T @ by_law
-
-
-@cache
-def _products(factors: int) -> tuple[list[tuple[int, int]], list[Codes]]:
-    """How each product of two or three factors comes from an earlier one, and for each degree
-    the symmetric array of the products' places."""
-    listed = [each for n in (1, 2, 3) for each in combinations_with_replacement(range(factors), n)]
-    steps = [(listed.index(each[:-1]), each[-1]) for each in listed[factors:]]
-    places = [
-        np.array(
-            [listed.index(tuple(sorted(each))) for each in product(range(factors), repeat=n)], int
-        ).reshape([factors] * n)
-        for n in (1, 2, 3)
-    ]
-    return steps, places
-
-
-def _root(gram: Floats) -> Floats:
-    """Columns whose inner products are `gram`, which may be singular."""
-    sizes = np.sqrt(np.diag(gram))
-    scale = 1 / np.where(sizes > 0, sizes, 1.0)
-    # Cholesky with pivoting, which stops at the rank.
-    factor, order, rank, _ = linalg.lapack.dpstrf(gram * scale * scale[:, None])
-    root = np.zeros_like(gram)
-    root[:rank, order - 1] = np.triu(factor[:rank])
-    return root * sizes

@@ -1,7 +1,6 @@
 """The search for the second stage's minimum, the choice among optima, and identification.
 
-The paper does not describe its search. The thresholds here are choices, not from the paper, and
-docs/production.md states them for users.
+The paper does not describe its search. The thresholds here are choices, not from the paper.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from ...schemas.jobs.production import PRICE_TERM
 from ...schemas.statuses import (
@@ -26,7 +25,7 @@ from ...schemas.statuses import (
 from ..shared.grouping import Codes, Floats
 from ..stats.regression import WEAK_BELOW_F
 from .gmm_moments import Moments
-from .regressors import codes
+from .regressors import codes, minimise
 from .specification import Dgkp, Method, SectorFit, vector, with_returns
 
 STARTS = 16
@@ -187,7 +186,7 @@ def _search(moments: Moments, screen: Screen) -> list[Optimum]:
     # Far from a solution the scaled criterion is flat, and descents drift away. The unscaled one
     # pulls them in, though often to the spurious root, so only half take that route first.
     starts[::2] = [
-        _minimise(moments, start, 1e-4, scaled=False, steps=20).x for start in starts[::2]
+        _minimise(moments, start, 1e-4, scaled=False, steps=20)[0] for start in starts[::2]
     ]
     starts += _dips_along_persistence(moments)
     ends = [_descend(moments, start, screen, scaled=True) for start in starts]
@@ -220,7 +219,7 @@ def _starting_points(moments: Moments) -> list[Floats]:
     response of input prices to the first price control. They depend on no seed."""
     inputs, controls = len(moments.technology.inputs), moments.sample.price_controls.shape[1]
     # A Kronecker sequence: multiples of the square roots of square-free numbers, modulo one.
-    roots = np.sqrt([n for n in range(2, 400) if all(n % (d * d) for d in range(2, 20))])
+    roots = np.sqrt(np.flatnonzero((np.arange(400)[:, None] % np.arange(2, 20) ** 2).all(1))[1:])
     points = []
     for draw in (0.5 + np.arange(STARTS)[:, None] * roots[: inputs + 2]) % 1:
         # Exponential weights, once divided by their sum, are uniform over the input shares.
@@ -244,28 +243,17 @@ def _descend(
     moments: Moments, start: Floats, screen: Screen, scaled: bool, tolerance: float = 1e-12
 ) -> Optimum:
     """The local minimum below a starting point."""
-    found = _minimise(moments, start, tolerance, scaled, steps=100)
-    elasticities = moments.mean_elasticities(found.x)[0]
-    converged = found.success and not _ran_away(elasticities)
+    end, converged = _minimise(moments, start, tolerance, scaled, steps=100)
+    elasticities = moments.mean_elasticities(end)[0]
+    converged = converged and not _ran_away(elasticities)
     verdict = screen.verdict(elasticities) if converged else NOT_CONVERGED
-    return Optimum(found.x, moments.objective(found.x), elasticities, verdict, scaled)
+    return Optimum(end, moments.objective(end), elasticities, verdict, scaled)
 
 
 def _minimise(
     moments: Moments, start: Floats, tolerance: float, scaled: bool, steps: int
-) -> optimize.OptimizeResult:
-    return optimize.least_squares(
-        lambda at: moments.residuals(at, scaled)[0],
-        # The first step is bounded by the start's size, so one at rounding error would never move.
-        start if np.abs(start).max() > 1e-8 else start + 1e-3,
-        lambda at: moments.residuals(at, scaled)[1],
-        method="lm",
-        x_scale=1.0,
-        ftol=tolerance,
-        xtol=1e-10,
-        gtol=1e-10,
-        max_nfev=steps,
-    )
+) -> tuple[Floats, bool]:
+    return minimise(lambda at: moments.residuals(at, scaled), start, tolerance, steps)
 
 
 def _ran_away(elasticities: Floats) -> bool:
@@ -330,6 +318,7 @@ def _diagnose(moments: Moments, best: Optimum, focus: int) -> dict[str, float]:
         found["misfit"] = (best.objective - moments.surplus) / moments.rows
     if not best.scaled:
         found[UNSCALED] = 1.0
+    found |= moments.law_of_motion(best.parameters)
     return found | {"objective": best.objective, "starts_agreeing": best.starts}
 
 

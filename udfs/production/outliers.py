@@ -50,8 +50,13 @@ def gross_errors(logs: Floats, group: Codes, firm: Codes, year: Codes, factor: f
     first &= ~(np.roll(oddness, -1) > oddness + least / 2)
     last &= ~(np.roll(oddness, 1) > oddness + least / 2)
 
+    # A year in which the firm worked only in part is no slip, however far it is from the others.
+    changes = steps[:, : logs.shape[1]]
+    short = ~follows | _is_short_year(changes, least)
+    short &= ~precedes | _is_short_year(-np.roll(changes, -1, axis=0), least)
+    wrong = (spike | first | last) & ~short | odd
+
     # A firm that is seen once has no history, but giants do not come and go within a year.
-    wrong = spike | first | last | odd
     lasting = pd.Series(np.where(alone | wrong, np.nan, logs[:, 0])).groupby(group)
     largest = lasting.transform("max").where(lasting.transform("count") >= 10 * _FEWEST_PEERS)
     flags = np.empty(len(order), dtype=bool)
@@ -59,16 +64,30 @@ def gross_errors(logs: Floats, group: Codes, firm: Codes, year: Codes, factor: f
     return flags
 
 
+def _is_short_year(changes: Floats, least: float) -> Flags:
+    """Whether size and cost fall together while another amount, such as capital, stays.
+
+    A slip changes one amount, or all of them.
+    """
+    fall = changes < -least / 2
+    together = fall[:, :2].all(axis=1) & (np.ptp(changes[:, :2], axis=1) < least)
+    return together & (changes[:, 2:] >= -least / 2).any(axis=1)
+
+
 def _medians(values: Floats, group: Codes, fewest: int = _FEWEST_PEERS) -> Floats:
     """For each row, its group's medians; NaN where too few rows have a value."""
-    grouped = pd.DataFrame(values).groupby(group)
+    grouped = pd.DataFrame(values, copy=False).groupby(group)
     medians = grouped.median().where(grouped.count() >= fewest)
     return medians.to_numpy(float)[grouped.ngroup().to_numpy()]
 
 
 def _beyond(gaps: Floats, group: Codes, least: float) -> Flags:
-    spread = _MAD_TO_SD * _medians(np.abs(gaps), group, 2 * _FEWEST_PEERS)
-    return np.abs(gaps) > np.fmax(least, _SPREADS * spread)
+    sizes = np.abs(gaps)
+    far = sizes > least
+    if (suspect := far.any(axis=0)).any():  # medians are slow, and most columns need none
+        spread = _MAD_TO_SD * _medians(sizes[:, suspect], group, 2 * _FEWEST_PEERS)
+        far[:, suspect] &= ~(sizes[:, suspect] <= _SPREADS * spread)
+    return far
 
 
 def within_trim(values: Floats, trim: float) -> Flags:

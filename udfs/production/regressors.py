@@ -7,12 +7,13 @@ A product panel adds `product`, `unit`, `n_products`, `stays_single`, `three_yea
 `log_price`, `market_share` and `firm_revenue`. Controls are there if the data have them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, optimize
 
 from ...schemas.jobs.production import unlagged
 from ..shared.grouping import Codes, Flags, Floats
@@ -23,6 +24,8 @@ MOST_LEVELS = 50
 """The levels of a text variable beyond this many, rarest first, count as the commonest one.
 A choice, not from the paper, which bounds the number of indicators."""
 _COLLINEAR = 1e-11  # an eigenvalue of unit-length columns' cross-products that counts as zero
+ROWS_IN_CACHE = 1_500
+"""Cross-products are summed over so many rows at a time, which stay in the processor's cache."""
 
 
 def arranged(panel: pd.DataFrame) -> pd.DataFrame:
@@ -170,10 +173,13 @@ class Projection:
         """Of a vector, or of each column."""
         if times is None:
             return self.basis.T @ (self.basis @ values)
-        weighted = self.basis * times
+        root, gram = np.sqrt(times), np.zeros((len(self.basis),) * 2)
+        for at in range(0, len(root), ROWS_IN_CACHE):
+            part = self.basis[:, at : at + ROWS_IN_CACHE] * root[at : at + ROWS_IN_CACHE]
+            gram += part @ part.T
         # A draw can leave the regressors short of rank.
-        inverse = symmetric_inverse(weighted @ self.basis.T, 1e-11)
-        return self.basis.T @ (inverse @ (weighted @ values))
+        slopes = symmetric_inverse(gram, 1e-11) @ (self.basis @ (values.T * times).T)
+        return self.basis.T @ slopes
 
     def net(self, values: Floats, times: Floats | None = None) -> Floats:
         return values - self.fitted(values, times)
@@ -199,7 +205,7 @@ def year_indicators(panel: pd.DataFrame) -> Floats:
 
 def orthonormal(columns: Floats, beyond: Floats | None = None) -> Floats:
     """An orthonormal basis of what the columns add to the orthonormal columns `beyond`."""
-    sizes = np.linalg.norm(columns, axis=0)
+    sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns))
     # The second round removes the error that the first makes by squaring the condition number.
     for _ in range(2):
         if beyond is not None:
@@ -219,6 +225,34 @@ def _whitener(columns: Floats, sizes: Floats) -> Floats:
     values, vectors = np.linalg.eigh(columns.T @ columns * np.outer(scale, scale))
     kept = values > _COLLINEAR
     return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+
+def minimise(
+    residuals: Callable[[Floats], tuple[Floats, Floats]],
+    start: Floats,
+    tolerance: float,
+    steps: int,
+) -> tuple[Floats, bool]:
+    """Where Levenberg-Marquardt ends on residuals with their Jacobian, and whether it converged."""
+    # The first step is bounded by the start's size, so one at rounding error would never move.
+    start = start if np.abs(start).max() > 1e-8 else start + 1e-3
+    # MINPACK asks for the residuals and the Jacobian in two calls at the same point.
+    evaluated = lru_cache(1)(lambda point: residuals(np.frombuffer(point)))
+    if not np.isfinite(evaluated(start.tobytes())[0]).all():
+        raise ValueError("Residuals are not finite at the start")
+    # `least_squares` calls the same routine, and spends as long again on checks.
+    end, *_, flag = optimize.leastsq(
+        lambda at: evaluated(at.tobytes())[0],
+        start,
+        Dfun=lambda at: evaluated(at.tobytes())[1],
+        full_output=True,
+        ftol=tolerance,
+        xtol=1e-10,
+        gtol=1e-10,
+        maxfev=steps,
+        diag=np.ones(len(start)),
+    )
+    return end, flag in (1, 2, 3, 4)
 
 
 def symmetric_inverse(gram: Floats, cutoff: float = 1e-15) -> Floats:

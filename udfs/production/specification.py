@@ -169,6 +169,7 @@ class _Common:
     exit_correction: bool | None
     year_effects: bool | None
     """This and `exit_correction` are None where the sector's data decide."""
+    bias_intervals: bool
 
     def fewest_firms(self, replicating: bool) -> int:
         """`min_firms` decides which sectors are estimated. It does not apply again to a draw."""
@@ -184,7 +185,7 @@ class Dgkp(_Common):
     price_degree: int
     product_effects: bool
     selection_correction: bool
-    # The rest depart from the paper, for reasons that docs/production.md gives.
+    # The rest depart from the paper, for reasons that docs/defaults.md gives.
     expected_shares: bool
     observed_quantities: bool
 
@@ -232,6 +233,7 @@ def specify(options: ProductionOptions) -> Method:
         exit_correction,
         # For dgkp, changes in tariffs over time are much of what identifies the function.
         False if year_effects is None and (textbook or method == "dgkp") else year_effects,
+        not textbook if options.bias_intervals is None else options.bias_intervals,
     )
     if method != "dgkp":
         corrected = options.share_correction
@@ -277,6 +279,9 @@ class SectorFit:
     """Controls that the sector's data could not support, for the note in `sample_flow`."""
     by_year: dict[int, "SectorFit"] = field(default_factory=dict)
     """Under `window`, the fit from which each year's markups come."""
+    bias: dict[tuple[str, str], tuple[float, float]] | None = field(default_factory=dict)
+    """For some coefficients and elasticities, by those words and the term: the least and the most
+    by which they may be too high. None if there is a bias that the data cannot measure."""
 
     @classmethod
     def sized(cls, sample: pd.DataFrame) -> Self:

@@ -27,6 +27,7 @@ __all__ = [
     "REPLICATIONS",
     "SECTORS",
     "SPEC",
+    "STAND_IN_COLUMNS",
     "SUMMARY",
     "TARIFFS",
     "ProductionOptions",
@@ -42,6 +43,11 @@ _ELASTICITIES = Column("elasticities", "map<string,double>", "Output elasticity 
 _MEANS = (
     Column("sales_weighted", "double", "Mean markup weighted by revenue"),
     Column("cost_weighted", "double", "Mean markup weighted by spending on the flexible input"),
+)
+
+STAND_IN_COLUMNS = (
+    Column("stand_in_markup", "double", "For a large firm's gross error: what the aggregates use"),
+    Column("stand_in_revenue", "double", "The revenue that goes with stand_in_markup"),
 )
 
 ESTIMATES = estimates_table(
@@ -64,12 +70,14 @@ MARKUPS = Table(
         Column("markup", "double", "Price over marginal cost: elasticity over expenditure_share"),
         Column("marginal_cost", "double", "Price over markup"),
         Column("productivity", "double", "The firm's log productivity"),
-        Column("input_price", "double", "Log input price w, up to a constant for each sector"),
+        Column(
+            "input_price", "double", "Log price of the inputs, up to a constant for each sector"
+        ),
         _ELASTICITIES,
         Column(
             "intercept_imputed",
             "boolean",
-            "Too few single-product firms make the product, so its mean markup is assumed",
+            "Under five single-product firms make the product, so its mean markup is assumed",
         ),
         Column(
             "status",
@@ -85,6 +93,7 @@ MARKUPS = Table(
             "much less so",
         ),
         Column("markdown", "double", "Labour's elasticity over its share, over that of materials"),
+        *STAND_IN_COLUMNS,
     ),
     keys=("firm_id", "product", "year"),
 )
@@ -103,7 +112,7 @@ OPTIMA = Table(
 )
 SUMMARY = Table(
     "production_summary",
-    "Output elasticities and markups by sector (the paper's Tables 3, 4 and 6)",
+    "Means, medians and spreads of output elasticities and markups, by sector",
     (
         _SECTOR,
         Column("variable", "string", "markup, markdown, returns_to_scale or an elasticity's input"),
@@ -117,11 +126,11 @@ SUMMARY = Table(
 )
 AGGREGATES = Table(
     "production_aggregates",
-    "Weighted mean markups by sector and year, without gross errors and after any trim",
+    "Weighted mean markups by sector and year, after the screen and any trim",
     (
         Column("sector", "string", "The sector; all for the whole sample"),
         Column("year", "int", "Calendar year"),
-        Column("n_obs", "bigint", "Rows with a markup"),
+        Column("n_obs", "bigint", "Rows with a markup or a stand-in"),
         Column("revenue", "double", "Their revenue"),
         *_MEANS,
         Column("status", "string", "ok, or the doubt about a production function behind the rows"),
@@ -129,6 +138,12 @@ AGGREGATES = Table(
             Column(f"{mean.name}_{end}", "double", f"The {end} end of {mean.name}'s 95% band")
             for mean in _MEANS
             for end in ("low", "high")
+        ),
+        Column(
+            "bias_margin",
+            "double",
+            "The part of a band's half-width in logs that allows for the bias of ols; null, like "
+            "the band, if the data cannot bound that",
         ),
     ),
     keys=("sector", "year"),
@@ -145,7 +160,7 @@ REPLICATIONS = Table(
 )
 SECTORS = Table(
     "production_sectors",
-    "The sample in the average year (the paper's Table 1)",
+    "Each sector's share of output, and its firms and products, in the average year",
     (
         AGGREGATES.column("sector"),
         Column("output_share", "double", "The sector's share of revenue"),
@@ -157,7 +172,8 @@ SECTORS = Table(
 )
 FIGURES = Table(
     "production_figures",
-    "Binned data for the paper's Figures 1 to 4, and the points of its Figure A1",
+    "Binned prices, costs and markups by quantity and by share of the firm's sales, their "
+    "densities in the first and last year, and elasticities from quantities and from revenue",
     (
         Column("figure", "string", "by_quantity, by_sales_share, density or standard_approach"),
         Column(

@@ -8,33 +8,17 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import listing, suggest
 from ...options import Code, JobOptions
+from .methods import HARMLESS, PROXY, USED_BY
 from .terms import PRICE_TERM, monomials, term_name, unlagged, variables_in
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
 
-_PROXY = ("acf", "lp", "op", "wooldridge")
-_DYNAMIC = (*_PROXY, "gnr", "dynamic_panel")
-_FIRM_LEVEL = (*_DYNAMIC, "ols", "cost_share")
-# The methods that use each option. Any other refuses it, so that it is never silently ignored.
-_USED_BY = {
-    **dict.fromkeys(("output", "output_kind", "in_logs", "window"), _FIRM_LEVEL),
-    "value_added": tuple(method for method in _FIRM_LEVEL if method != "gnr"),
-    **dict.fromkeys(("flexible_cost", "flexible_share"), _FIRM_LEVEL),
-    **dict.fromkeys(("first_stage_degree", "controls"), ("dgkp", *_PROXY)),
-    **dict.fromkeys(("instruments", "constant_returns"), ("dgkp", "acf", "dynamic_panel")),
-    **dict.fromkeys(("input_price_control", "input_price_variables"), ("dgkp",)),
-    **dict.fromkeys(("input_price_degree", "selection_correction", "product_effects"), ("dgkp",)),
-    **dict.fromkeys(("expected_shares", "quantities", "coefficients"), ("dgkp",)),
-    "moments": ("dgkp", "acf"),
-    "share_correction": _PROXY,
-    "exit_correction": ("dgkp", *_DYNAMIC),
-    "year_effects": ("dgkp", *_DYNAMIC, "ols"),
-    "user_cost": ("cost_share",),
-}
-# Values that ask nothing of a method, or that were the default once and so stand in users' configs.
-_HARMLESS = {"exit_correction": False, "year_effects": False, "window": 0, "moments": "extended"}
 _INVESTMENT = re.compile(r"invest|cape?x|(^|_)inv($|_)", re.IGNORECASE)
 SCREEN = 20.0  # leaves a fifth of a hundredfold error for the firm's true change
+STAND_INS = (
+    "Keep a firm with 2% of its sector's revenue in the aggregates of a year in which its row is a "
+    "gross error: with the slip of a power of ten undone, or else as in its nearest sound year"
+)
 
 
 class ProductionOptions(JobOptions):
@@ -46,6 +30,7 @@ class ProductionOptions(JobOptions):
         "share_correction": True,
         "exit_correction": False,
         "year_effects": False,
+        "bias_intervals": False,
         "window": 0,
         "screen": 0,
         "trim": 0.03,
@@ -86,17 +71,24 @@ class ProductionOptions(JobOptions):
         None, description="That spending over the value of output, if the data have it ready"
     )
     in_logs: bool = Field(
-        False, description="Output, inputs, proxy, flexible_cost and flexible_share are in logs"
+        False,
+        description="Output, inputs, proxy, flexible_cost and flexible_share are in logs. Such a "
+        "run that gives no markups is taken to replicate another package, and defaults to moments: "
+        "paper and to no screen, year effects or bias_intervals, and for gnr no exit correction",
     )
     value_added: bool = Field(False, description="Output is value added, not gross output")
     deflators: dict[str, str] = Field(
-        {}, description="A money column to the column of the same table with its price index"
+        {},
+        description="A money column to the column of the same table with its price index, which is "
+        "a level even under in_logs. Production functions use deflated amounts, and shares nominal",
     )
     first_stage_degree: int | None = Field(
         None, ge=1, le=5, description="By default 3 for dgkp or a translog, and otherwise 2"
     )
     controls: Names = Field(
-        (), description="Further variables for the first stage and, lagged, the law of motion"
+        (),
+        description="Further variables for the first stage and, lagged, the law of motion. Text "
+        "gets an indicator for each of its 50 commonest levels",
     )
     instruments: Names = Field((), description="Further instruments, each `name` or `lag(name)`")
     constant_returns: bool = Field(False, description="Impose constant returns to scale")
@@ -106,18 +98,22 @@ class ProductionOptions(JobOptions):
         "only if output is a quantity",
     )
     exit_correction: bool | None = Field(
-        None, description="Control for the chance of survival; by default where inputs predict exit"
+        None,
+        description="Put the inverse Mills ratio of survival in the law of motion; by default "
+        "where inputs predict exit at the 0.1% level, and for gnr not if the ratio's coefficient "
+        "is negative at that level",
     )
     year_effects: bool | None = Field(
         None,
         description="Year effects in the first stage and the law of motion; by default where they "
-        "are significant",
+        "are significant at 0.1%, and not for dgkp",
     )
     window: int | None = Field(
         None,
         ge=0,
         description="Years behind each year's elasticities, or 0 for all; by default 1 for "
-        "cost_share, and otherwise 0",
+        "cost_share, and otherwise 0. The elasticities are the model yearly_elasticities, and "
+        "productivity still comes from all years",
     )
     user_cost: float = Field(
         0.15, gt=0, description="For cost_share: the yearly cost of one unit of a state input"
@@ -142,7 +138,9 @@ class ProductionOptions(JobOptions):
     moments: Literal["extended", "paper"] | None = Field(
         None,
         description="extended, the default, allows for a proxy that reveals productivity only in "
-        "part, and for dgkp adds current tariffs and lagged dynamic inputs",
+        "part. It adds instruments: current tariffs and lagged labour and capital for dgkp, and "
+        "for acf every input's lag and, with gross output, second lags. For dynamic_panel it "
+        "divides the criterion by the residual's variance, and paper is plain two-step GMM",
     )
     expected_shares: bool = Field(
         True, description="Keep the unforeseen shock to output out of market shares"
@@ -151,14 +149,19 @@ class ProductionOptions(JobOptions):
         "observed", description="The quantities from which multi-product firms' inputs are split"
     )
     coefficients: dict[Code, dict[str, float]] | None = Field(
-        None, description="Sector (or all) to term to value, to use in place of estimates"
+        None,
+        description="Sector (or all) to term to value, in place of estimates, as in {all: "
+        "{labor_cost: 0.2, materials: 0.65, capital: 0.12, 'input_price:log_price': 0.8}}. An "
+        "omitted higher-order term is zero. Add product_effects: true if products differ in their "
+        "units, or if the coefficients come from an earlier run",
     )
     min_firms: int = Field(20, ge=2, description="The fewest firms on which to estimate a sector")
     screen: float | None = Field(
         None,
         ge=0,
         description="How many times out of line an amount has to be to count as a gross error: by "
-        "default 20, and 0 for no screen",
+        "default 20, and 0 for no screen. Products get twice the factor. Controls, instruments and "
+        "tariffs are not screened",
     )
     trim: float = Field(
         0.0, ge=0, lt=0.5, description="Share cut from each tail of markups before analysis"
@@ -167,12 +170,18 @@ class ProductionOptions(JobOptions):
         None, description="First and last year of the regressions and densities; by default all"
     )
     bootstrap: int = Field(100, ge=0, description="Replications of the whole procedure; 0 for none")
+    bias_intervals: bool | None = Field(
+        None,
+        description="Widen intervals by the bias that the data show, as is the default: for ols "
+        "from simultaneity, and for dgkp's state inputs from selective exit",
+    )
+    stand_ins: bool = Field(True, description=STAND_INS)
 
     @classmethod
     def resolve(cls, given: Mapping[str, Any], preset: str = "recommended", at: str = "") -> Self:
         """A preset's choices must not count as options given to a method that cannot use them."""
         method = given.get("method", "dgkp")
-        unused = [name for name in _USED_BY.keys() & cls.paper if method not in _USED_BY[name]]
+        unused = [name for name in USED_BY.keys() & cls.paper if method not in USED_BY[name]]
         defaults = {name: cls.model_fields[name].default for name in unused}
         return super().resolve({**defaults, **given}, preset, at)
 
@@ -266,7 +275,7 @@ class ProductionOptions(JobOptions):
 
     @property
     def has_first_stage(self) -> bool:
-        return self.method in ("dgkp", *_PROXY)
+        return self.method in ("dgkp", *PROXY)
 
     @property
     def has_product_effects(self) -> bool:
@@ -281,18 +290,18 @@ class ProductionOptions(JobOptions):
 
     def _unusable(self) -> list[str]:
         fields = type(self).model_fields
-        harmless = _HARMLESS | {"share_correction": False}
+        harmless = HARMLESS | {"share_correction": False}
         if self.method in ("dgkp", "ols", "cost_share"):
             harmless["share_correction"] = self.share_correction
         users = {
             name: methods
-            for name, methods in _USED_BY.items()
+            for name, methods in USED_BY.items()
             if getattr(self, name) not in (fields[name].default, harmless.get(name))
         }
         if self.form == "translog":
             users["form: translog"] = ("dgkp", "acf", "ols")
         if self.proxy and self.value_added:
-            users["proxy with value_added"] = _PROXY
+            users["proxy with value_added"] = PROXY
         return [
             f"method {self.method} cannot use {name}. Remove it, or choose from {listing(methods)}"
             for name, methods in users.items()

@@ -9,6 +9,9 @@ ON_JVM := MARKUPLAKE_ENGINE=spark
 .PHONY: demo test test-embedded test-jvm test-jvm-all test-slow lint layers types build/types notebooks docs lock
 .PHONY: install java clean
 
+# Without bytecode every process compiles pandas and PySpark anew, which takes four seconds.
+unexport PYTHONDONTWRITEBYTECODE
+
 demo: .venv/.embedded
 	$(BIN)/markuplake demo
 
@@ -80,12 +83,13 @@ $(BIN)/python:
 	@touch $@
 
 # pyspark and pyspark-client overwrite each other's files. Compiling every library would take
-# longer than compiling the few modules that are imported. pyspark is built from source, which
+# longer than importing the few modules that every command needs. pyspark is built from source, which
 # takes as long as all the rest, so it is installed beside them.
 $(INSTALLED): requirements.lock pyproject.toml setup.py | $(BIN)/python
 	@[ ! -f .venv/.embedded -o -f $@ ] || $(BIN)/python -m pip uninstall --quiet --yes pyspark-client
 	grep -v '^pyspark' $< > .venv/libraries.txt
 	$(LOCKED) "$$(grep '^pyspark' $<)" & $(LOCKED) --requirement .venv/libraries.txt --editable . && wait $$!
+	$(BIN)/python -c 'import deltalake, markuplake.cli, markuplake.runner, pyspark.sql.connect.session, scipy.stats'
 	@touch $@
 
 lock: | $(BIN)/python

@@ -2,9 +2,10 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -29,6 +30,17 @@ _ARROW_TYPES = {
     "map<string,double>": pa.map_(pa.string(), pa.float64()),
     "map<string,bigint>": pa.map_(pa.string(), pa.int64()),
 }
+
+
+class Origin(NamedTuple):
+    """Where Python has a DataFrame's rows, so that they can be written without the engine."""
+
+    schema: pa.Schema
+    run: Callable[[Callable[[Iterable[pa.RecordBatch]], Any]], list[Any]]
+    """What a function returns for each partition's batches, whose text may be dictionaries."""
+
+
+ORIGINS: WeakKeyDictionary[DataFrame, Origin] = WeakKeyDictionary()
 
 
 def arrow_type(column: Column) -> pa.DataType:
@@ -65,7 +77,10 @@ def from_rows(spark: SparkSession, table: Table, rows: Iterable[Mapping[str, Any
         return spark.createDataFrame([tuple(r.values()) for r in records], table.ddl)
     # Through Arrow the rows live in the engine, so that no later action waits for a Python worker.
     schema = pa.schema([(c.name, arrow_type(c)) for c in table.columns])
-    return spark.createDataFrame(pa.Table.from_pylist(records, schema))
+    held = pa.Table.from_pylist(records, schema)
+    frame = spark.createDataFrame(held)
+    ORIGINS[frame] = Origin(schema, lambda sink: [sink(held.to_batches())])
+    return frame
 
 
 def _plain(value: Any, kind: str) -> Any:

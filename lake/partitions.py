@@ -22,6 +22,11 @@ LABEL = "label"
 class Partitions(ABC):
     """Streams of Arrow batches, each the work of one task. Nothing runs until it is asked for."""
 
+    @property
+    def takes_dictionaries(self) -> bool:
+        """Whether a last step may give text as dictionaries, where `frame` follows it."""
+        return False
+
     @abstractmethod
     def map(self, step: Step, schema: str) -> Self:
         """The batches that the step makes of each partition's, which have this DDL schema."""
@@ -55,6 +60,8 @@ class Executors(ABC):
     """Where an engine runs Python, and keeps intermediate results."""
 
     spark: SparkSession
+    shuffles_in_place = False
+    """Whether shuffled rows are read where they were written, with no copy and no network."""
 
     @abstractmethod
     def partitions(self, frame: DataFrame) -> Partitions:

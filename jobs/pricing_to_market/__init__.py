@@ -46,6 +46,7 @@ def pricing_to_market(
     gross_error_factor: float = DEFAULT,
     joint_slopes: bool = DEFAULT,
     separate_redenominations: bool = DEFAULT,
+    panel: bool = DEFAULT,
     **unknown: Never,
 ) -> PricingToMarketResult:
     """Estimates how markups move with exchange rates, and the cross-market demand elasticity.
@@ -108,6 +109,7 @@ def pricing_to_market(
         gross_error_factor: Drop a unit value this many times from its neighbours; 0 keeps all.
         joint_slopes: Take the slopes of a split that cuts across destinations from one regression.
         separate_redenominations: Treat a destination as two, before and after a change of currency.
+        panel: Give the table `panel` (the default). The estimates do not depend on it.
         **unknown: Any other keyword is an error, which suggests the nearest option.
 
     Returns:

@@ -16,7 +16,6 @@ from ...schemas.inputs import CUSTOMS, EXCHANGE_RATES, PRODUCTS
 from ...schemas.jobs.pricing_to_market import (
     CLASSES,
     JOB,
-    PANEL,
     SHOCK,
     VARIETY,
     PricingToMarketOptions,
@@ -34,14 +33,17 @@ from ...udfs.pricing_to_market.second_pass import (
     PARTS,
     SecondPass,
     slopes_in,
+    with_holdings,
     without_errors,
 )
 from ...udfs.pricing_to_market.trade_patterns import panel_ddl, panel_rows
+from ...udfs.shared.blocks import add_up
 from ...udfs.shared.grouping import Floats
 from ...udfs.shared.sample_flow import PASSED
+from ..shared import blocks
 from ..shared.blocks import Blocks
 from ..shared.context import Context
-from ..shared.frames import conform, estimates_frame, positive, prepare
+from ..shared.frames import estimates_frame, positive, prepare
 from ..shared.results import Result
 from ..shared.sample_flow import SampleFlow, Size, passed, sizes_of
 from .calendar import dated, period
@@ -51,6 +53,8 @@ from .export_classes import classify
 from .paper_tables import descriptive_tables, identifying_sample, other_estimators
 from .tariffs import with_tariffs
 
+_ROWS_OF_A_FIRM = 20  # a low guess at the mean, to size the shuffles that have a row a firm
+
 log = logging.getLogger("markuplake")
 
 
@@ -58,7 +62,7 @@ log = logging.getLogger("markuplake")
 class PricingToMarketResult(Result):
     """The tables of `pricing_to_market`. In a lake they are `pricing_to_market_<attribute>`.
 
-    The last six are None with `descriptives=False`.
+    The last six are None with `descriptives=False`, and `panel` is with `panel=False`.
 
     Attributes:
         estimates: A row for each model, sample and term, with its standard error and status.
@@ -76,7 +80,7 @@ class PricingToMarketResult(Result):
     job = "pricing_to_market"
 
     estimates: DataFrame
-    panel: DataFrame
+    panel: DataFrame | None
     sample_flow: DataFrame
     classification: DataFrame | None = None
     rauch: DataFrame | None = None
@@ -129,7 +133,9 @@ def run(
     totals = _solve(cells, second)
     _record_panel(flow, totals, screen)
     found = _with_errors(slopes_in(totals), cells, second)
-    panel = _panel(cells, second, exports.columns, labels)
+    if not options.panel:
+        found = [with_holdings(row, totals) for row in found]
+    panel = _panel(cells, second, labels)
 
     # Section 6.4: what other fixed effects would say.
     terms = [*rate_terms(options.lags), *controls.price, *[TARIFF] * markets.has_tariffs]
@@ -141,7 +147,10 @@ def run(
         described = descriptive_tables(by_product, by_firm)
         described["identifying_sample"] = identifying_sample(context.spark, totals)
     return PricingToMarketResult(
-        estimates_frame(context.spark, found), panel, flow.frame(context.spark), **described
+        estimates_frame(context.spark, found),
+        panel if options.panel else None,
+        flow.frame(context.spark),
+        **described,
     )
 
 
@@ -197,15 +206,26 @@ def _run_first_pass(
     exports: DataFrame, rows: int, kernel: FirstPass, context: Context
 ) -> tuple[Blocks, Blocks, dict[Any, Any]]:
     """The cells with their sums, the counts by product, and the totals that count firms."""
+    # A firm that stays in one block is counted there, which saves moving its rows a second time.
+    large = _large_firms(exports) if rows > blocks.BLOCK_ROWS else {}
+    kernel = replace(kernel, large_firms=[*large])
+    products = [F.when(F.col("firm_id").isin([*large]), F.col("product"))] if large else []
     # Rows that lack a key could be too many for a task, so their values spread them.
     keyless = F.when(F.col(PASSED) == Stage.READ.value, F.col("value"))
-    by = [F.col("firm_id"), F.col("product"), keyless]
+    by = [F.col("firm_id"), *products, keyless]
     varieties = context.group(exports, by, rows=rows, what="One firm's product")
     kept = varieties.cache(kernel.run, first_pass.CELLS, first_pass.PRODUCTS, first_pass.FIRMS)
-    # Without the descriptive tables, a block sends only a row or two a firm. A tenth is a guess.
-    moved = rows if kernel.describe else rows // 10
+    moved = sum(large.values()) * kernel.describe + rows // _ROWS_OF_A_FIRM
     firms = kept[first_pass.FIRMS].regroup(first_pass.by_firm, rows=moved)
-    return kept[first_pass.CELLS], kept[first_pass.PRODUCTS], firms.reduce(kernel.sum_by_firm)
+    counted = [pair for pair in kept.sums.items() if isinstance(pair[0], tuple)]
+    by_firm = add_up([*counted, *firms.reduce(kernel.sum_by_firm).items()])
+    return kept[first_pass.CELLS], kept[first_pass.PRODUCTS], by_firm
+
+
+def _large_firms(exports: DataFrame) -> dict[str, int]:
+    """The rows of each firm that would make its block much larger than the others."""
+    sizes = exports.groupBy("firm_id").count().where(F.col("count") > blocks.BLOCK_ROWS // 3)
+    return dict(sizes.where(F.col("firm_id").isNotNull()).collect())
 
 
 def _sample_flow(
@@ -287,8 +307,8 @@ def _with_slopes(samples: Samples, census: Census, options: PricingToMarketOptio
 
 
 def _solve(cells: Blocks, kernel: SecondPass) -> dict[Any, Any]:
-    # A block sends a row for each regression and firm. A tenth of its rows is a guess.
-    return cells.regroup(kernel.sums, rows=cells.rows // 10).reduce(kernel.solve)
+    # A block sends a row for each regression and firm.
+    return cells.regroup(kernel.sums, rows=cells.rows // _ROWS_OF_A_FIRM).reduce(kernel.solve)
 
 
 def _with_errors(slopes: list[Slope], cells: Blocks, kernel: SecondPass) -> list[Estimate]:
@@ -319,15 +339,13 @@ def _with_errors(slopes: list[Slope], cells: Blocks, kernel: SecondPass) -> list
     return rows
 
 
-def _panel(
-    cells: Blocks, second: SecondPass, given: list[str], labels: Mapping[str, str]
-) -> DataFrame:
+def _panel(cells: Blocks, second: SecondPass, labels: Mapping[str, str]) -> DataFrame:
     """The table `panel`. It is computed only if it is read, as the estimates do not need it."""
-    copied = {**{name: name for name in VARIETY if name in given}, **labels}
+    # Only a column of the user's needs a plain name. Without one, the kernel's rows are the table.
+    own = {name: plain for name, plain in labels.items() if name not in CLASSES}
+    copied = {**{name: name for name in (*VARIETY, *CLASSES)}, **own}
     markets = second.equations.samples.markets
     rows = cells.map(
         lambda block: panel_rows(second.cells(block), markets, copied), panel_ddl(markets, copied)
     )
-    rows = rows.withColumnsRenamed({plain: name for name, plain in labels.items()})
-    absent = {name: F.lit(None) for name in (*VARIETY, *CLASSES) if name not in copied}
-    return conform(rows.withColumns(absent), PANEL)
+    return rows.withColumnsRenamed({plain: name for name, plain in own.items()}) if own else rows

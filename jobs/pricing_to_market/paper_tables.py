@@ -151,7 +151,7 @@ def descriptive_tables(products: Blocks, firm_sums: Mapping[Any, Any]) -> dict[s
         totals = add_up((key[:within], sums) for key, sums in cells.items())
         rows = (
             dict(zip(table.keys, key, strict=True))
-            | sums.to_dict()
+            | dict(sums)
             | {share: sums[of] / totals[key[:within]][of] for share, of in shares.items()}
             for key, sums in cells.items()
         )

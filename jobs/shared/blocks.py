@@ -39,6 +39,8 @@ _MOST_BUCKETS = 2_000  # of groups that run separately, past which tasks cost mo
 _PACKED_ROWS, _PACKED_AT_ONCE = 2_000, 2_000_000
 # From so many rows on, sums are merged on the executors, so that the driver's memory stays flat.
 _MERGE_FROM_ROWS, _MERGING_TASKS = 50_000_000, 16
+# On one machine, fewer rows stay in the system's file cache, and compressing them only takes time.
+_COMPRESS_FROM_ROWS = 50_000_000
 _ROWS_OF_A_PASS = 2_000_000  # for each task, where every task returns long vectors
 
 Arguments = Callable[[Batches], Iterable[tuple[Any, ...]]]
@@ -63,8 +65,9 @@ class Blocks:
         `schema` is in DDL. A NaN in a pandas DataFrame becomes null.
         """
         declared, results = arrow_schema(self._executors.spark, schema), self._results(kernel)
-        rows = self._partitions.map(lambda part: blocks.as_batches(results(part), declared), schema)
-        return rows.frame()
+        coded = self._partitions.takes_dictionaries
+        rows = lambda part: blocks.as_batches(results(part), declared, coded)  # noqa: E731
+        return self._partitions.map(rows, schema).frame()
 
     def reduce(
         self, kernel: Kernel, within_task: Callable[[Iterator[Any]], Pairs] | None = None
@@ -207,7 +210,8 @@ def _shuffled(
     what: str | None,
 ) -> Blocks:
     labels = executors.labels(buckets)
-    packed = source.map(lambda part: blocks.pack(keyed(part), labels), PACKED)
+    compress = not executors.shuffles_in_place or rows >= _COMPRESS_FROM_ROWS
+    packed = source.map(lambda part: blocks.pack(keyed(part), labels, compress), PACKED)
     return Blocks(executors, packed.shuffle(buckets), partial(_unpacked, what=what), rows)
 
 

@@ -7,32 +7,24 @@ readers go by the versions in `runs`, as they do after any unfinished run.
 """
 
 import json
-import pickle
-import secrets
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from ...schemas.errors import InputError
-from ...schemas.table import Table
-from ..frames import as_arrow, from_rows
-from ..partitions import Batches
+from ...schemas.table import RUN_ID, Table
+from ..frames import ORIGINS, from_rows
 from ..store.table import RUN_PROPERTY, DeltaTable, stamped, table_properties
 from . import server
+from .parquet import Files
 
 if TYPE_CHECKING:
     import deltalake
-
-_GROUP_ROWS = 500_000  # a row group is held in memory until it is written
-_FILE_ROWS = 10_000_000
 
 
 def read(spark: SparkSession, folder: Path, version: int | None = None) -> DataFrame:
@@ -76,13 +68,12 @@ class EmbeddedDeltaTable(DeltaTable):
             self._create(table, schema, partition)
 
     def replace(self, frame: DataFrame, table: Table, run_id: str) -> int:
-        frame = stamped(frame, table, run_id)
-        with self._written(frame) as files:
+        with self._written(frame, table, run_id) as (files, schema):
             if self.properties() is None:
-                self._create(table, _schema(frame))
+                self._create(table, schema)
             else:
                 self.set_properties({RUN_PROPERTY: ""})
-        _open(self._path).create_write_transaction(files, "overwrite", _schema(frame))
+        _open(self._path).create_write_transaction(files, "overwrite", schema)
         properties = table_properties(table, self.properties())
         if _open(self._path).metadata().description != (comment := properties.pop("comment")):
             _open(self._path).alter.set_table_description(comment)
@@ -90,10 +81,10 @@ class EmbeddedDeltaTable(DeltaTable):
         return self.version()
 
     def append(self, frame: DataFrame, table: Table, run_id: str) -> None:
-        frame = stamped(frame.coalesce(1), table, run_id)
-        with self._written(frame) as files:
+        frame = frame if frame in ORIGINS else frame.coalesce(1)
+        with self._written(frame, table, run_id) as (files, schema):
             stored = {field.name for field in _open(self._path).schema().fields}
-            if added := [field for field in _schema(frame).fields if field.name not in stored]:
+            if added := [field for field in schema.fields if field.name not in stored]:
                 _open(self._path).alter.add_columns(added)
         target = _open(self._path)
         target.create_write_transaction(files, "append", target.schema())
@@ -101,8 +92,7 @@ class EmbeddedDeltaTable(DeltaTable):
     def replace_partition(
         self, frame: DataFrame, table: Table, run_id: str, column: str, value: str
     ) -> int:
-        rows = stamped(frame.coalesce(1), table, run_id).drop(column)
-        with self._written(rows, {column: value}) as files:
+        with self._written(frame.coalesce(1), table, run_id, {column: value}) as (files, _):
             target = _open(self._path)
         own = [(column, "=", value)]
         target.create_write_transaction(files, "overwrite", target.schema(), [column], own)
@@ -146,33 +136,40 @@ class EmbeddedDeltaTable(DeltaTable):
         )
 
     @contextmanager
-    def _written(self, frame: DataFrame, partition: Mapping[str, str] = {}) -> Iterator[list[Any]]:
-        """The rows as files in the table's folder, which go again if that or the block fails."""
+    def _written(
+        self, frame: DataFrame, table: Table, run_id: str, partition: Mapping[str, str] = {}
+    ) -> Iterator[tuple[list[Any], "deltalake.Schema"]]:
+        """The stamped rows as files in the table's folder, and their schema.
+
+        The files go again if writing them or the block fails.
+        """
         from deltalake.transaction import AddAction
 
         # By this folder the next run knows the remains of a first write that was killed.
         (self._path / "_delta_log").mkdir(parents=True, exist_ok=True)
         folder = self._path.joinpath(*(f"{name}={value}" for name, value in partition.items()))
         folder.mkdir(exist_ok=True)
-        prefix = f"part-{secrets.token_hex(8)}"
-        write = partial(_write_files, folder, prefix, _nullable(as_arrow(frame.schema)))
+        rows = stamped(frame, table, run_id)
+        rows = rows.drop(*partition) if partition else rows
+        files = Files.of(folder, rows, table.keys)
         try:
-            by_position = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
-            written = by_position.mapInArrow(write, "file binary").collect()
+            written = files.write_from_origin(frame, {RUN_ID.name: run_id})
+            written = files.write(rows) if written is None else written
             now = int(1000 * time.time())
-            yield [
+            added = [
                 AddAction(
                     path.relative_to(self._path).as_posix(),
                     path.stat().st_size,
                     dict(partition),
                     now,
                     True,
-                    json.dumps({"numRecords": rows}),
+                    json.dumps({"numRecords": count}),
                 )
-                for path, rows in (pickle.loads(row[0]) for row in written)
+                for path, count in written
             ]
+            yield added, _schema(rows)
         except BaseException:
-            for path in folder.glob(f"{prefix}-*"):
+            for path in folder.glob(f"{files.prefix}-*"):
                 with suppress(OSError):
                     path.unlink()
             raise
@@ -194,45 +191,3 @@ def _schema(frame: DataFrame) -> "deltalake.Schema":
 
     plain = json.loads(frame.schema.json(), object_pairs_hook=relaxed)
     return deltalake.Schema.from_json(json.dumps(plain))
-
-
-def _nullable(schema: pa.Schema) -> pa.Schema:
-    def relaxed(kind: pa.DataType) -> pa.DataType:
-        if pa.types.is_map(kind):
-            return pa.map_(kind.key_type, kind.item_type)
-        return pa.list_(kind.value_type) if pa.types.is_list(kind) else kind
-
-    return pa.schema([(field.name, relaxed(field.type)) for field in schema])
-
-
-def _write_files(
-    folder: Path, prefix: str, schema: pa.Schema, batches: Batches
-) -> Iterator[pa.RecordBatch]:
-    """Writes one partition, and yields each file's path and number of rows."""
-    # A dictionary pays for codes, and only costs time for measurements.
-    codes = [field.name for field in schema if not pa.types.is_floating(field.type)]
-    groups = _row_groups(batches, schema)
-    while (group := next(groups, None)) is not None:
-        path, rows = folder / f"{prefix}-{secrets.token_hex(8)}.snappy.parquet", 0
-        with (
-            pa.OSFile(str(path), "wb") as file,
-            pq.ParquetWriter(file, schema, use_dictionary=codes, store_schema=False) as writer,
-        ):
-            while group is not None:
-                writer.write_table(group)
-                rows += group.num_rows
-                group = next(groups, None) if rows < _FILE_ROWS else None
-        yield pa.record_batch({"file": [pickle.dumps((path, rows))]})
-
-
-def _row_groups(batches: Batches, schema: pa.Schema) -> Iterator[pa.Table]:
-    held: list[pa.Table] = []
-    rows = 0
-    for batch in batches:
-        held.append(pa.Table.from_batches([batch]).rename_columns(schema.names).cast(schema))
-        rows += batch.num_rows
-        if rows >= _GROUP_ROWS:
-            yield pa.concat_tables(held)
-            held, rows = [], 0
-    if rows:
-        yield pa.concat_tables(held)

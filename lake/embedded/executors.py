@@ -22,12 +22,15 @@ from numpy.typing import NDArray
 from pyspark import cloudpickle
 from pyspark.sql import DataFrame, SparkSession
 
+from ..frames import ORIGINS, Origin, arrow_schema
 from ..machine import cores
 from ..partitions import LABEL, Batches, Executors, Partitions, Step
 from .server import Embedded
 
 
 class EmbeddedExecutors(Executors):
+    shuffles_in_place = True
+
     def __init__(self, engine: Embedded) -> None:
         self._engine = engine
         self.spark: SparkSession = engine.session
@@ -79,6 +82,10 @@ class _FilePartitions(Partitions):
     folder: _Folder | None = None
     is_stored: bool = False
 
+    @property
+    def takes_dictionaries(self) -> bool:
+        return self.is_stored  # the batches of others go to files, which have one dictionary each
+
     def map(self, step: Step, schema: str) -> Self:
         return replace(self, steps=(*self.steps, step), schema=schema)
 
@@ -124,14 +131,17 @@ class _FilePartitions(Partitions):
         assert not isinstance(partitions, DataFrame)
         self.engine.keep((own.folder, folder))
         task = _dump(lambda at: _through(steps, _read(partitions[at])), folder.path)
+        schema = arrow_schema(self.engine.session, own.schema)
 
         def rows(numbers: Batches) -> Iterator[pa.RecordBatch]:
             of_partition = _load(task)
             for at in (at for batch in numbers for at in batch["id"].to_pylist()):
-                yield from of_partition(at)
+                yield from (batch.cast(schema) for batch in of_partition(at))
 
         tasks = max(1, min(len(partitions), cores()))
-        return self.engine.session.range(0, len(partitions), 1, tasks).mapInArrow(rows, own.schema)
+        frame = self.engine.session.range(0, len(partitions), 1, tasks).mapInArrow(rows, own.schema)
+        ORIGINS[frame] = Origin(schema, own._run)
+        return frame
 
     def _run(self, sink: Callable[[Batches], Any]) -> list[Any]:
         """What the sink returns for each partition."""

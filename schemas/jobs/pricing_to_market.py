@@ -172,6 +172,11 @@ class PricingToMarketOptions(JobOptions):
         description="Treat a destination as two, before and after its rate or all of its prices "
         "jump as in a change of currency",
     )
+    panel: bool = Field(
+        True,
+        description="Write the table `pricing_to_market_panel`, which has a row for each "
+        "observation. Without it a large run is quicker, but the report has only pooled estimates",
+    )
 
     @property
     def per_year(self) -> int:

@@ -79,7 +79,7 @@ def test_a_users_error_in_a_block_reaches_the_user_as_it_is(context, keyed, by):
 def test_a_group_too_large_for_a_task_is_refused(monkeypatch):
     monkeypatch.setattr("markuplake.udfs.shared.blocks.MAX_GROUP_ROWS", 5)
     table = pa.table({"key": [1] * 3})
-    packed = pack([Keyed(table, table["key"].to_numpy())] * 2, np.arange(2))
+    packed = pack([Keyed(table, table["key"].to_numpy())] * 2, np.arange(2), compress=True)
     with pytest.raises(LimitError, match="One firm has more than 5 rows"):
         list(unpack(packed, "One firm"))
 
@@ -89,6 +89,8 @@ def _exports(spark):
     # Some blocks get no rows, and some only rows that are dropped.
     junk = customs.head(9).assign(firm_id=list("abcdefghi"), value=-1.0)
     customs = pd.concat([customs, junk]).assign(rauch=lambda rows: rows["product"].str[-1])
+    # With blocks of 25 rows the other firms are spread over several, and this one is not.
+    customs = pd.concat([customs, customs.head(8).assign(firm_id="small")])
     frames = map(spark.createDataFrame, (customs, rates))
     return pricing_to_market(*frames, comparisons=False, cluster="firm", splits=["unit"])
 

@@ -7,6 +7,7 @@ import pytest
 
 from markuplake import MarkuplakeError, pricing_to_market
 from markuplake.schemas.jobs.pricing_to_market import PricingToMarketOptions
+from tests.lakes import assert_same_rows
 from tests.pricing_to_market.panels import by_key, kernel_estimates, random_trade, with_effects
 
 TPSFE = ("tpsfe", "all", "log_rate")
@@ -329,3 +330,17 @@ def test_every_option_is_a_documented_keyword():
     keywords = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
     assert keywords == ["preset", "seed", *PricingToMarketOptions.model_fields]
     assert [name for name in parameters if f"{name}: " not in pricing_to_market.__doc__] == []
+
+
+def test_without_the_panel_the_estimates_are_the_same_and_count_their_firms(fit):
+    whole, small = (fit(CUSTOMS, panel=panel) for panel in (True, False))
+    assert small.panel is None
+    assert_same_rows(*(each.estimates.drop("diagnostics") for each in (small, whole)), 1e-12)
+
+    rows = whole.panel.toPandas().sort_values("year")
+    later = rows.duplicated(["firm_id", "product", "country"])
+    found = {row.model: row.diagnostics for row in small.estimates.collect()}
+    for model, used in {"tpsfe": rows["identifying"], "pass_through": later}.items():
+        values = rows[used].groupby("firm_id")["value"].sum()
+        assert found[model]["n_firms"] == len(values)
+        assert found[model]["top_2_share"] == pytest.approx(values.nlargest(2).sum() / values.sum())

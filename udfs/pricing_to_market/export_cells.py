@@ -211,9 +211,12 @@ class Cells:
 
     def histories(self, markets: Markets) -> tuple[Codes, Flags]:
         """The rows of each variety and destination in order of time, and which follow another."""
-        key = combine(self.variety, markets.member.take(self.market))
-        order = order_by(key)
-        return order, np.diff(key.take(order), prepend=-1) == 0
+        member = markets.member.astype(np.min_scalar_type(len(markets))).take(self.market)
+        order = order_by(member)  # which is stable
+        member, variety = member.take(order), self.variety.take(order)
+        follows = np.zeros(len(self), dtype=bool)
+        follows[1:] = (variety[1:] == variety[:-1]) & (member[1:] == member[:-1])
+        return order, follows
 
     def spells(self, markets: Markets) -> tuple[Codes, Codes]:
         """The earlier and the later of a variety's consecutive rows in each destination."""

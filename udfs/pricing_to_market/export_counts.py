@@ -1,9 +1,10 @@
 """The sums behind the classification and the paper's Tables 1 to 4.
 
-A block holds whole varieties. What is counted by firm goes on to blocks of whole firms.
+A block holds whole varieties. What is counted by firm must come from all of its varieties.
 """
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ import pyarrow.compute as pc
 from ...schemas.jobs.pricing_to_market import CLASSIFICATION, PANEL
 from ...schemas.table import ddl
 from ..shared.blocks import Pairs, Tables
-from ..shared.grouping import Codes, Groups, Runs, combine, order_by
+from ..shared.grouping import Codes, Groups, Runs, order_by
 from .export_cells import Coded, Places, Records
 from .trade_patterns import pattern_codes
 
@@ -60,13 +61,13 @@ def count_exports(records: Records, places: Places) -> tuple[pa.Table, dict[str,
         "years_exported": lives.sizes,
         "unique_patterns": np.diff(lives.max(pattern), prepend=-1),
     }
-    by_class = {name: described[name][1].take(described[name][0]) for name in _KINDS}
+    described["firm"] = records.firm[of_kind], pa.array(records.firm_keys)
     by_firm = {
-        "classes": pa.table({"firm": firm[of_kind], **by_class, **totals}),
+        "classes": _summed({name: described[name] for name in ("firm", *_KINDS)}, totals),
         "histories": pa.table(histories).filter(pa.array(lives.sizes > 1)),
         "sales": pa.table({"firm": firm[variety], "place": place.astype(np.int32), "value": value}),
     }
-    return _by_product(described, totals), by_firm
+    return _summed({name: described[name] for name in _PRODUCT_KEYS}, totals), by_firm
 
 
 def firm_sums(tables: Tables, places: Places) -> Pairs:
@@ -110,17 +111,11 @@ def _agreed(label: Coded | None, starts: Codes) -> Coded:
     return np.where(low == high, low, len(names)), or_null
 
 
-def _by_product(described: dict[str, Coded], totals: dict[str, np.ndarray]) -> pa.Table:
-    columns = [described[name] for name in _PRODUCT_KEYS]
-    _, first, group = np.unique(
-        combine(*(codes for codes, _ in columns)), return_index=True, return_inverse=True
-    )
+def _summed(keys: Mapping[str, Coded], totals: Mapping[str, np.ndarray]) -> pa.Table:
+    groups = Groups(*(codes for codes, _ in keys.values()))
+    named = {name: values.take(codes[groups.starts]) for name, (codes, values) in keys.items()}
     return pa.table(
-        [
-            *(names.take(codes[first]) for codes, names in columns),
-            *(np.bincount(group, total).astype(total.dtype) for total in totals.values()),
-        ],
-        [*_PRODUCT_KEYS, *totals],
+        named | {n: groups.sum(total).astype(total.dtype) for n, total in totals.items()}
     )
 
 
@@ -143,11 +138,11 @@ def _destinations_served(sales: pa.Table, places: Places) -> pa.Table:
     )
 
 
-def _count(name: str, rows: pa.Table, keys: list[str]) -> Iterator[tuple[tuple, pd.Series]]:
+def _count(name: str, rows: pa.Table, keys: list[str]) -> Iterator[tuple[tuple, Counter[str]]]:
     summed = [column for column in rows.column_names if column not in ("firm", *keys, *_KINDS)]
     totals = rows.group_by(keys, use_threads=False).aggregate(
         [("firm", "count_distinct"), *((column, "sum") for column in summed)]
     )
     for row in totals.to_pylist():
         counts = {"n_firms": row["firm_count_distinct"], **{n: row[f"{n}_sum"] for n in summed}}
-        yield (name, *(row[key] for key in keys)), pd.Series(counts, dtype=float)
+        yield (name, *(row[key] for key in keys)), Counter(counts)

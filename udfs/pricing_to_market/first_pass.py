@@ -4,12 +4,13 @@ The records are shuffled once, so the cells and the counts for `sample_flow` and
 tables are all taken here, with what the second pass must know of the whole panel.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..shared.blocks import Additive, Block, Keyed, Pairs, Tables
 from ..shared.grouping import Codes, Floats, Ints, encode, hashes, is_given
@@ -22,7 +23,7 @@ from .samples import Samples
 CELLS, PRODUCTS, FIRMS = "cells", "products", "firms"
 """The parts that stay on the executors: `Cells`, rows of `PRODUCTS_DDL`, and tables by firm."""
 COUNTS, CHANGES, CENSUS = "counts", "changes", "census"
-"""The keys of the sums: `Counts`, `PriceChanges` and `Census`."""
+"""The keys of the sums: `Counts`, `PriceChanges` and `Census`. Tuples are keys of `firm_sums`."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class FirstPass:
     threshold: float
     """Of the price filter."""
     describe: bool
+    large_firms: Sequence[str] = ()
+    """Those whose varieties are spread over blocks. Any other firm's exports are all in one."""
 
     def run(self, rows: pa.Table) -> Block:
         """The rows have `PASSED`, the variety, country, `TIME`, amounts, labels and tariff."""
@@ -72,15 +75,28 @@ class FirstPass:
         )
         stages = _firm_stages(records, variety_stage, dropped["firm_id"], dropped_stage)
         parts: dict[str, Any] = {CELLS: cells, FIRMS: {"stages": stages}}
+        sums: list[tuple[Any, Any]] = [(COUNTS, counts), (CENSUS, self.samples.census(cells))]
+        sums += ((CHANGES, PriceChanges.of(each, markets)) for each in cells.slices())
         if self.describe and len(records.place):
             parts[PRODUCTS], tables = count_exports(records, places)
-            parts[FIRMS] |= tables
-        changes = ((CHANGES, PriceChanges.of(each, markets)) for each in cells.slices())
-        return Block(parts, [(COUNTS, counts), (CENSUS, self.samples.census(cells)), *changes])
+            whole, partial = self._by_size_of_firm(tables)
+            sums += firm_sums(whole, places)
+            parts[FIRMS] |= partial
+        return Block(parts, sums)
+
+    def _by_size_of_firm(self, tables: Tables) -> tuple[Tables, Tables]:
+        """The rows of the firms that this block has whole, and of the others."""
+        if not self.large_firms:
+            return tables, {}
+        keys = hashes(pa.array(self.large_firms))
+        large = {name: pc.is_in(table["firm"], pa.array(keys)) for name, table in tables.items()}
+        whole = {name: table.filter(pc.invert(large[name])) for name, table in tables.items()}
+        return whole, {name: table.filter(large[name]) for name, table in tables.items()}
 
     def sum_by_firm(self, tables: Tables) -> Pairs:
         """From `FIRMS` after `by_firm`: the firms that reach each stage, and `firm_sums`."""
-        yield COUNTS, count_firms(tables["stages"], Stage.PRICE_CHANGED)
+        if "stages" in tables:
+            yield COUNTS, count_firms(tables["stages"], Stage.PRICE_CHANGED)
         yield from firm_sums(tables, self.places)
 
 

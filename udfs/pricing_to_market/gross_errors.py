@@ -40,7 +40,7 @@ class PriceChanges(Additive):
         terms += [one * other for one in (rate, time) for other in (rate, time, price)]
         sizes = np.minimum(np.abs(price) / _BIN, _BINS - 1).astype(np.int64)
         return cls(
-            group_sums(np.array(terms), cells.market.take(later), len(markets)),
+            group_sums(np.array(terms), cells.market.take(later).astype(int), len(markets)),
             np.bincount(sizes, minlength=_BINS).astype(float),
         )
 
@@ -104,14 +104,18 @@ class Screen:
         price, rate, time = _series(cells, markets)
         order, follows = cells.histories(markets)
         price = (price - self.response * rate - self.drift * time).take(order)
-        jumps = follows & (np.abs(np.diff(price, prepend=0)) > self.threshold / 2)
-        if not jumps.any():
-            return jumps
+        jumps = np.flatnonzero(follows[1:] & (np.abs(np.diff(price)) > self.threshold / 2))
+        gross = np.zeros(len(cells), dtype=bool)
+        if not len(jumps):
+            return gross
 
         # Medians are slow, so they are taken only in the histories that have a jump.
-        histories = Runs(np.cumsum(~follows))
-        rows = np.flatnonzero(histories.max(jumps)[histories.of_row])
-        start, size = (x[histories.of_row[rows]] for x in (histories.starts, histories.sizes))
+        edges = np.append(np.flatnonzero(~follows), len(cells))
+        jumping = np.searchsorted(edges, jumps, "right") - 1
+        jumping = jumping[Runs(jumping).starts]
+        sizes = edges[jumping + 1] - edges[jumping]
+        start, size = edges[jumping].repeat(sizes), sizes.repeat(sizes)
+        rows = start + np.arange(len(start)) - (sizes.cumsum() - sizes).repeat(sizes)
         width = np.minimum(size, _WINDOW)
         first = np.clip(rows - _WINDOW // 2, start, start + size - width)
         steps = np.arange(_WINDOW)
@@ -121,10 +125,11 @@ class Screen:
         distance = np.zeros(len(cells))
         # Of two prices, each is measured from the other.
         distance[order[rows]] = (price[rows] - sum(middle) / 2) * np.where(size == 2, 2, 1)
+        if np.abs(distance).max() <= self.threshold:
+            return gross
 
         # A move that most of the period's destinations share may be one of marginal cost.
         periods = Runs(cells.variety, time)
-        gross = np.zeros(len(cells), dtype=bool)
         for away in (distance, -distance):
             shared = periods.sum(away > self.threshold / 2) > np.maximum(periods.sizes / 2, 1)
             gross |= (away > self.threshold) & ~shared[periods.of_row]

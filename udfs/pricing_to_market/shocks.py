@@ -47,8 +47,12 @@ class ByKey:
     @classmethod
     def sums(cls, keys: Codes, values: Floats) -> "ByKey":
         """`values` has one row a variable."""
+        keys = keys.astype(np.int64, copy=False)
+        if 0 <= keys.min(initial=0) <= keys.max(initial=0) < len(keys):  # then none need be hashed
+            used = np.flatnonzero(np.bincount(keys))
+            return cls(used, group_sums(values, keys).T[used])
         code, found = pd.factorize(keys, sort=True)
-        return cls(found.astype(np.int64), group_sums(values, code, len(found)).T)
+        return cls(found, group_sums(values, code, len(found)).T)
 
     @classmethod
     def products(cls, keys: Codes, values: Floats, weights: Floats | None) -> "ByKey":
@@ -67,7 +71,10 @@ class ByKey:
         return cls(keys[order[groups.starts]].astype(np.int64), cross)
 
     def __add__(self, other: "ByKey") -> "ByKey":
-        keys = np.union1d(self.keys, other.keys)
+        if np.array_equal(self.keys, other.keys):
+            return ByKey(self.keys, self.values + other.values)
+        keys = np.sort(np.append(self.keys, other.keys))
+        keys = keys[Runs(keys).starts]
         values = np.zeros((len(keys), *self.values.shape[1:]))
         for part in (self, other):
             values[np.searchsorted(keys, part.keys)] += part.values

@@ -10,18 +10,21 @@ monthly panel, read that period for the year.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...schemas.jobs.pricing_to_market import CLASSES, PANEL, VARIETY, with_demeanings
+from ...schemas.jobs.pricing_to_market import PANEL, with_demeanings
 from ...schemas.table import Column, ddl
-from ..shared.grouping import Codes, Flags, Floats, Ints, Runs, combine
+from ..shared.grouping import Codes, Flags, Floats, Ints, Runs, decoded_later
 from ..stats.panels import demean
-from .export_cells import Cells, Markets
+from .export_cells import Cells, Coded, Markets
+
+_ROWS_OF_A_DICTIONARY = 1_000_000  # most blocks have fewer, and a larger one is not held whole
 
 
 @dataclass(frozen=True)
@@ -68,51 +71,80 @@ class Patterns:
 
 def pattern_codes(variety: Codes, years: Runs, destination: Ints) -> Ints:
     """For each variety-year, a code from zero for its variety and its set of destinations."""
-    # A set of destinations is its bits, 64 at a time, so no two sets can be confused.
-    words = np.zeros((int(destination.max(initial=0)) // 64 + 1, len(years)), dtype=np.int64)
-    place = (destination >> 6) * np.int64(len(years)) + years.of_row
-    np.add.at(words.ravel(), place, 1 << (destination & 63).astype(np.int64))
-    members = (pd.factorize(word)[0] for word in words)
-    return pd.factorize(combine(variety[years.starts], *members))[0]
+    return pd.factorize(_set_keys(years, destination) + variety.take(years.starts))[0]
+
+
+def _set_keys(years: Runs, destination: Ints) -> Ints:
+    """For each variety-year, the sum of a random 64-bit number for each of its destinations.
+
+    This is Zobrist's hashing: two sets have the same key by a chance of 1 in 2⁶⁴.
+    """
+    numbers = _random_numbers(int(destination.max(initial=0)) + 1).take(destination)
+    totals = np.append(0, np.cumsum(numbers, out=numbers))
+    return np.diff(totals.take(np.append(years.starts, len(numbers))))
+
+
+@lru_cache(maxsize=16)
+def _random_numbers(count: int) -> Ints:
+    return np.random.default_rng(0).integers(-(2**63), 2**63, count)
 
 
 def panel_rows(block: Cells, markets: Markets, copied: Mapping[str, str]) -> Iterator[pa.Table]:
-    """Rows of `panel_ddl`. `copied` names the column for each label and each key of the variety."""
-    for cells in block.slices():
-        destination, time = markets.destination[cells.market], markets.time[cells.market]
-        patterns = Patterns.of(cells.variety, time, markets.member[cells.market])
-        year, months = np.divmod(time * (12 // markets.per_year), 12)
-        of_year = patterns.variety_year
-        country = pa.array(markets.names, pa.string()).take(destination)
-        offsets = np.append(0, np.bincount(of_year).cumsum()).astype(np.int32)
-        pattern = pc.binary_join(pa.ListArray.from_arrays(offsets, country), "-")
-        coded = {to: found for name, to in copied.items() if (found := cells.coded(name))}
-        columns = {
-            **{to: names.take(codes) for to, (codes, names) in coded.items()},
-            "country": country,
-            "year": year.astype(np.int32),
-            "first_month": (months + 1).astype(np.int32),
-            "value": cells.value,
-            "quantity": cells.quantity,
-            "pattern": pattern.take(of_year),
-            "n_destinations": patterns.n_destinations.astype(np.int32),
-            "n_years": patterns.n_years.astype(np.int32),
-            "identifying": patterns.identifying,
-            "destination_share": cells.value / np.bincount(of_year, cells.value)[of_year],
-            "weight": cells.weight[cells.variety],
-        }
-        levels = cells.levels(markets)
-        for name, *forms in zip(markets.variables, levels, *patterns.demean(levels), strict=True):
-            columns |= {c.name: form for c, form in zip(with_demeanings(name), forms, strict=True)}
-        yield pa.table(columns)
+    """Rows of `panel_ddl`. `copied` names the column for each label and each key of the variety.
+
+    Text stays in codes, which spares Parquet's writer from finding them again.
+    """
+    names = pa.array(markets.names, pa.string())
+    for cells in block.slices(_ROWS_OF_A_DICTIONARY):
+        rows = pa.concat_tables(_numbers(each, markets) for each in cells.slices())
+        destination = markets.destination.take(cells.market)
+        texts = {"country": (destination, names), "pattern": _patterns(cells, markets, names)}
+        for name, to in copied.items():
+            if found := cells.coded(name):
+                texts[to] = found
+            else:
+                rows = rows.append_column(to, pa.nulls(len(cells)))
+        for name, (codes, values) in texts.items():
+            rows = rows.append_column(name, decoded_later(codes, values))
+        yield rows
+
+
+def _patterns(cells: Cells, markets: Markets, names: pa.Array) -> Coded:
+    """Each cell's pattern, as in DE-FR-IT."""
+    destination = markets.destination.take(cells.market)
+    years = Runs(cells.variety, markets.time.take(cells.market))
+    code = pd.factorize(_set_keys(years, destination))[0]
+    is_new = np.diff(np.maximum.accumulate(code), prepend=-1) > 0  # codes are in order of arrival
+    offsets = np.append(0, years.sizes[is_new].cumsum()).astype(np.int32)
+    members = names.take(destination[is_new.take(years.of_row)])
+    return code.take(years.of_row), pc.binary_join(pa.ListArray.from_arrays(offsets, members), "-")
+
+
+def _numbers(cells: Cells, markets: Markets) -> pa.Table:
+    """The panel's columns that are not text."""
+    market = cells.market.astype(np.intp)
+    patterns = Patterns.of(cells.variety, markets.time.take(market), markets.member.take(market))
+    year, months = np.divmod(markets.time.astype(np.int32) * (12 // markets.per_year), 12)
+    of_year = patterns.variety_year
+    columns = {
+        "year": year.take(market),
+        "first_month": (months + 1).take(market),
+        "value": cells.value,
+        "quantity": cells.quantity,
+        "n_destinations": patterns.n_destinations.astype(np.int32),
+        "n_years": patterns.n_years.astype(np.int32),
+        "identifying": patterns.identifying,
+        "destination_share": cells.value / np.bincount(of_year, cells.value).take(of_year),
+        "weight": cells.weight.take(cells.variety),
+    }
+    levels = cells.levels(markets)
+    for name, *forms in zip(markets.variables, levels, *patterns.demean(levels), strict=True):
+        columns |= {c.name: form for c, form in zip(with_demeanings(name), forms, strict=True)}
+    return pa.table(columns)
 
 
 def panel_ddl(markets: Markets, copied: Mapping[str, str]) -> str:
-    """The columns of `PANEL`, but with the keys, labels and controls that this run has."""
-    labels = [
-        replace(PANEL.column(name), name=to) if name in VARIETY else Column(to, "string", "")
-        for name, to in copied.items()
-    ]
+    """The columns of `PANEL`, then the other labels and the controls that this run has."""
+    labels = [Column(to, "string", "") for to in copied.values()]
     variables = [column for name in markets.variables for column in with_demeanings(name)]
-    others = PANEL.without(*VARIETY, *CLASSES, *(column.name for column in variables))
-    return ddl([*labels, *others.columns, *variables])
+    return ddl([*PANEL.columns, *(c for c in (*labels, *variables) if c.name not in PANEL.names)])

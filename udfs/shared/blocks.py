@@ -29,8 +29,10 @@ Tables = Mapping[str, pa.Table]
 Pairs = Iterable[tuple[Hashable, Any]]
 """Keys, each with anything that `+` can add."""
 
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _PACKED = pa.schema({"label": pa.int32(), "name": pa.string(), "rows": pa.binary()})
 _COMPRESSED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+_PLAIN = pa.ipc.IpcWriteOptions(use_threads=False)
 _UNTHREADED = pa.ipc.IpcReadOptions(use_threads=False)
 
 
@@ -99,8 +101,9 @@ def split_groups(table: pa.Table, by: Sequence[str]) -> Iterator[pa.Table]:
         yield table.take(order[start : start + size])
 
 
-def pack(tables: Iterable[Keyed], labels: Codes) -> Iterator[pa.RecordBatch]:
+def pack(tables: Iterable[Keyed], labels: Codes, compress: bool) -> Iterator[pa.RecordBatch]:
     """Rows of the schema `PACKED`: one for each table and each bucket that it has rows for."""
+    options = _COMPRESSED if compress else _PLAIN
     for table, keys, name in tables:
         bucket = keys % len(labels)
         sizes = np.bincount(bucket, minlength=len(labels))
@@ -108,7 +111,7 @@ def pack(tables: Iterable[Keyed], labels: Codes) -> Iterator[pa.RecordBatch]:
         used = np.flatnonzero(sizes)
         sink, ends = pa.BufferOutputStream(), [0]
         for index in used:
-            with pa.ipc.new_stream(sink, table.schema, options=_COMPRESSED) as writer:
+            with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
                 writer.write_table(ordered.slice(starts[index], sizes[index]))
             ends.append(sink.tell())
         buffers = [None, pa.array(ends, pa.int32()).buffers()[1], sink.getvalue()]
@@ -176,19 +179,27 @@ def merge_sums(batches: Batches) -> Iterator[pa.RecordBatch]:
     return store([Block(sums=load_sums(stored))], ())
 
 
-def as_batches(result: Any, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-    """A kernel's table, pandas DataFrame or sequence of those, with the declared columns."""
+def as_batches(result: Any, schema: pa.Schema, coded: bool = False) -> Iterator[pa.RecordBatch]:
+    """A kernel's table, pandas DataFrame or sequence of those, with the declared columns.
+
+    With `coded`, text that came as a dictionary stays one.
+    """
     if isinstance(result, pd.DataFrame):
         if len(result):
             columns = {name: pa.array(result[name], from_pandas=True) for name in schema.names}
             yield from as_batches(pa.table(columns), schema)
     elif isinstance(result, pa.RecordBatch):
-        yield from as_batches(pa.Table.from_batches([result]), schema)
+        yield from as_batches(pa.Table.from_batches([result]), schema, coded)
     elif isinstance(result, pa.Table):
         by_name = set(schema.names) <= set(result.column_names)
         table = result.select(schema.names) if by_name else result.rename_columns(schema.names)
+        if coded:
+            given = zip(table.schema, schema, strict=True)
+            schema = pa.schema(
+                [own if own.type == _CODED_TEXT else wanted for own, wanted in given]
+            )
         # Spark's own batches have 65,536 rows, which keeps a text column well under 2 GB.
-        yield from table.cast(schema).to_batches(2**16)
+        yield from (batch.cast(schema) for batch in table.to_batches(2**16))
     else:
         for each in result:
-            yield from as_batches(each, schema)
+            yield from as_batches(each, schema, coded)

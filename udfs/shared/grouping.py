@@ -1,5 +1,7 @@
 """Grouping in NumPy: rows are known by whole-number codes, and a group is a run of sorted rows."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -23,6 +25,20 @@ def encode(column: pa.Array | pa.ChunkedArray) -> tuple[Codes, pa.Array]:
     place = np.empty(len(order), np.int32)
     place[order] = np.arange(len(order))
     return place.take(encoded.indices.to_numpy()), encoded.dictionary.take(order)
+
+
+def decoded_later(codes: Codes, values: pa.Array) -> pa.Array:
+    """The reverse of `encode`. Text becomes a dictionary, which a kernel may return for it."""
+    if not pa.types.is_string(values.type):
+        return values.take(codes)
+    missing = None
+    if (
+        values.null_count
+    ):  # Parquet's writer takes no null in a dictionary, and `encode` has it first
+        codes, values, missing = codes - 1, values[1:], codes == 0
+    return pa.DictionaryArray.from_arrays(
+        pa.array(codes.astype(np.int32), mask=missing), values, safe=False
+    )
 
 
 def is_given(names: pa.Array) -> Flags:
@@ -55,7 +71,10 @@ def combine(*codes: Codes) -> NDArray[np.int64]:
 def order_by(*codes: Codes) -> NDArray[np.intp]:
     """The stable permutation that sorts rows by these codes."""
     key, bits = combine(*codes), len(codes[0]).bit_length()
-    if int(key.max(initial=0)).bit_length() + bits > 63:
+    largest = int(key.max(initial=0))
+    if largest < 2**16:  # NumPy sorts such narrow keys by radix, in a pass for each byte
+        return np.argsort(key.astype(np.min_scalar_type(largest)), kind="stable")
+    if largest.bit_length() + bits > 63:
         return np.argsort(key, kind="stable")
     # Sorting values is several times quicker than `argsort`, so each carries its row's number.
     key <<= bits
@@ -73,9 +92,17 @@ class Runs:
         first[:1] = True
         for key in keys:
             first[1:] |= key[1:] != key[:-1]
-        self.starts = np.flatnonzero(first)
-        self.sizes = np.diff(self.starts, append=len(first))
-        self.of_row = np.cumsum(first) - 1
+        self._first, self.starts = first, np.flatnonzero(first)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.append(self.starts[1:], len(self._first))[: len(self)] - self.starts
+
+    @cached_property
+    def of_row(self) -> Ints:
+        steps = self._first.astype(np.int64)
+        steps[:1] = 0
+        return np.cumsum(steps, out=steps)
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -19,7 +19,11 @@ ESTIMATE_COLUMNS = (
     Column("n_obs", "bigint", "Observations in the sample"),
     Column("n_identifying", "bigint", "Observations that carry identifying variation"),
     Column("status", "string", "ok, or the reason not to rely on the estimate"),
-    Column("diagnostics", "map<string,double>", "Named statistics of the fit; see the job's page"),
+    Column(
+        "diagnostics",
+        "map<string,double>",
+        "Named statistics of the fit; see the job's page or its function's docstring",
+    ),
 )
 
 

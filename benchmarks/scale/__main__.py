@@ -1,63 +1,69 @@
-"""Runs each job from Parquet files to Delta tables, and prints what it took.
-
-It runs on Apache Spark, unless MARKUPLAKE_ENGINE is embedded.
-"""
+"""Times each job as a whole command, on ingested data of two or more sizes."""
 
 import argparse
+import json
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import events
-from benchmarks.processes import in_a_process
-from markuplake.failures import explain
-from markuplake.schemas.errors import LimitError
+import markuplake
+from benchmarks.processes import MARKUPLAKE, in_a_process, timed
 
 from .jobs import JOBS
-from .steps import HEAP, prepare, run
+
+
+def prepare(name, size, folder, memory):
+    """Writes the inputs and the config, and returns the rows of the largest input."""
+    spark = markuplake.spark_session(engine="embedded")
+    tables = JOBS[name].tables(spark, size)
+    for table, frame in tables.items():
+        frame.write.parquet(str(folder / table))
+    config = {
+        "inputs": {table: {"path": table} for table in tables},
+        "jobs": {name: JOBS[name].options},
+        "spark": {"memory": memory},
+    }
+    (folder / "config.yaml").write_text(json.dumps({"lake": "lake", **config}))
+    return spark.read.parquet(str(folder / next(iter(tables)))).count()
+
+
+def measure(program, name, folder, given):
+    """The time of ingest and of the job, in a new lake, and an estimate whose truth is known."""
+    lake = folder / "lake"
+    run = [program, "run", folder / "config.yaml", "--engine", given.engine, "--task", "--job"]
+    ingest, job = (timed(*run, step, cap=given.cap) for step in ("ingest", name))
+    shown = markuplake.read(lake, f"{name}_estimates").query(JOBS[name].shown)
+    shutil.rmtree(lake)
+    return ingest, job, shown["estimate"].median()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=", ".join(JOBS))
-    parser.add_argument("--sizes", type=float, nargs="+", default=[1, 10])
+    parser.add_argument("--sizes", type=float, nargs="+", default=[1, 10], help="of the paper's")
+    parser.add_argument("--engine", default="embedded")
+    parser.add_argument("--memory", default="4g", help="what the engine is given")
+    parser.add_argument("--cap", type=float, default=8, help="gigabytes, for all processes")
+    parser.add_argument("--against", type=Path, help="another release's markuplake, to run too")
     parser.add_argument("--folder", default=tempfile.gettempdir())
-    parser.add_argument("--memory", default=HEAP, help="what the engine is given")
     given = parser.parse_args()
     if unknown := set(given.jobs) - set(JOBS):
         parser.error(f"there is no job {unknown.pop()}")
     names = given.jobs or list(JOBS)
     needed = max(JOBS[name].disk for name in names) * max(given.sizes)
     if (free := shutil.disk_usage(given.folder).free / 1e9) < needed:
-        sys.exit(
-            f"This needs {needed:.0f} GB in {given.folder}, which has {free:.0f}. Use --folder."
-        )
-    print(
-        "| Job | Rows | Seconds | All processes, GB | Python driver, GB | Sent to driver, MB "
-        "| Shuffled, GB | Reads of the input | Disk, GB |\n|---|" + "--:|" * 8,
-        flush=True,
-    )
-    for name in names:
-        for size in given.sizes:
-            with tempfile.TemporaryDirectory(prefix="markuplake-scale-", dir=given.folder) as path:
-                rows, _ = in_a_process(prepare, name, size, Path(path))
-                try:
-                    (seconds, driver, disk), memory = in_a_process(
-                        run, name, Path(path), given.memory
-                    )
-                except Exception as error:
-                    if not isinstance(explain(error), LimitError):
-                        raise
-                    print(f"| {name} | {rows:,} | Stopped: {explain(error)} |", flush=True)
-                    continue
-                log = events.totals(Path(path, "events"))
-            print(
-                f"| {name} | {rows:,} | {seconds:.0f} | {memory / 1e9:.1f} | {driver / 1e9:.2f} | "
-                f"{log['returned'] / 1e6:.0f} | {log['shuffled'] / 1e9:.2f} | "
-                f"{log['read'] / rows:.1f} | {disk / 1e9:.1f} |",
-                flush=True,
-            )
+        sys.exit(f"This needs {needed:.0f} GB in {given.folder}, which has {free:.0f}.")
+    programs = {"this": MARKUPLAKE, **({"other": given.against} if given.against else {})}
+    print("| Job | Release | Rows | Ingest, s | GB | Job, s | GB | Estimate |")
+    print("|---|---|" + "--:|" * 6, flush=True)
+    for name, size in ((name, size) for name in names for size in given.sizes):
+        with tempfile.TemporaryDirectory(prefix="markuplake-scale-", dir=given.folder) as path:
+            rows, _ = in_a_process(prepare, name, size, Path(path), given.memory)
+            for release, program in programs.items():
+                *steps, estimate = measure(program, name, Path(path), given)
+                took = " | ".join(f"{step.seconds:.1f} | {step.gigabytes:.1f}" for step in steps)
+                print(f"| {name} | {release} | {rows:,} | {took} | {estimate:.6f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -81,19 +81,19 @@ def _baskets(spark, size):
 
 
 JOBS = {
-    "pricing_to_market": Job(_customs, 6, "model = 'tpsfe'"),
-    "nested_ces": Job(_scanner, 4, "term = 'sigma_firm'"),
-    "network": Job(network_data.tables, 4, "term = 'rho'"),
+    "pricing_to_market": Job(_customs, 6, "model == 'tpsfe'"),
+    "nested_ces": Job(_scanner, 4, "term == 'sigma_firm'"),
+    "network": Job(network_data.tables, 4, "term == 'rho'"),
     "production": Job(
         _plants,
         0.1,
-        "model = 'output_elasticities' and term = 'materials'",
+        "model == 'output_elasticities' and term == 'materials'",
         {"deflators": {"materials": "materials_index"}, "bootstrap": 10},
     ),
     "bundling": Job(
         _baskets,
         0.5,
-        "model = 'markups' and sample = 'all' and term = 'mean'",
+        "model == 'markups' and sample == 'all' and term == 'mean'",
         {
             "products": {good: [bundling.GOODS[good]] for good in ("cpu", "gpu")},
             "quantity_weights": True,

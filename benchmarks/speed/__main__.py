@@ -1,67 +1,77 @@
-"""Runs each side in a process of its own, checks that they agree, and prints times and memory."""
+"""Times whole commands against scripts in other tools, and fails unless their results agree."""
 
 import argparse
+import json
 import math
+import shutil
+import statistics
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.processes import in_a_process
+from benchmarks.processes import MARKUPLAKE, in_a_process, timed
 
-from . import acf, allocation, copula, customs, network, scanner
+from .races import RACES
 
-CASES = {
-    "tpsfe": customs.TPSFE,
-    "inference": customs.INFERENCE,
-    "command": customs.COMMAND,
-    "regression": customs.REGRESSION,
-    "copula": copula.CASE,
-    "allocation": allocation.CASE,
-    "acf": acf.CASE,
-    "network": network.CASE,
-    "nested_ces": scanner.CASE,
-}
+PEERS = Path(__file__).with_name("peers")
 
 
-def disagreements(ours, theirs, tolerance):
-    return [
-        f"{name}: {ours.get(name)} against {value}"
-        for name, value in theirs.items()
-        if not math.isclose(ours.get(name, math.nan), value, rel_tol=tolerance)
-    ]
+def one_round(race, folder):
+    """Each side's run, ours first."""
+    runs, results = {}, {}
+    for name, arguments in race.commands.items():
+        for stale in ("lake", "theirs"):
+            shutil.rmtree(folder / stale, ignore_errors=True)
+        if race.is_ingested:
+            shutil.copytree(folder / "ingested", folder / "lake")
+        runs[name] = timed(MARKUPLAKE, "run", folder / "config.yaml", *arguments)
+        results[name] = race.results(folder / "lake")
+    for name, arguments in race.peers.items():
+        runs[name] = timed(sys.executable, PEERS / f"{name}.py", *(folder / a for a in arguments))
+        theirs = json.loads(runs[name].output)
+        for command, ours in results.items():
+            for key, value in theirs.items():
+                if not math.isclose(ours[key], value, rel_tol=race.tolerance):
+                    sys.exit(f"{key} is {ours[key]} in {command}, and {value} in {name}.")
+    return runs
+
+
+def prepare(race, folder, scale):
+    folder.mkdir(parents=True)
+    config, _ = in_a_process(race.prepare, folder, scale)
+    config = {"lake": "lake", "engine": "embedded", **config}
+    (folder / "config.yaml").write_text(json.dumps(config))
+    if race.is_ingested:
+        timed(MARKUPLAKE, "run", folder / "config.yaml", "--job", "ingest")
+        (folder / "lake").rename(folder / "ingested")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("races", nargs="*", metavar="RACE", help=", ".join(RACES))
     parser.add_argument("--scale", type=float, default=1.0)
+    parser.add_argument("--rounds", type=int, default=3, help="of which the median is shown")
     parser.add_argument("--data", type=Path, help="keep the data here, and use what is there")
     given = parser.parse_args()
-    if unknown := set(given.cases) - set(CASES):
-        parser.error(f"there is no case {unknown.pop()}")
-    faults = []
-    print("| Case | Ours, s | GB | Peer | s | GB | Times faster | Target |")
-    print("|---|--:|--:|---|--:|--:|--:|---|", flush=True)
+    if unknown := set(given.races) - set(RACES):
+        parser.error(f"there is no race {unknown.pop()}")
+    print("| Command | s | GB | Peer | s | GB | Times as fast | Range |")
+    print("|---|--:|--:|---|--:|--:|--:|--:|", flush=True)
     with tempfile.TemporaryDirectory(prefix="markuplake-bench-") as scratch:
-        for name in given.cases or CASES:
-            case = CASES[name]
-            folder = Path(given.data or scratch, case.prepare.__module__.rpartition(".")[2])
-            folder.mkdir(parents=True, exist_ok=True)
-            if not any(folder.iterdir()):
-                in_a_process(case.prepare, folder, given.scale)
-            (seconds, values), memory = in_a_process(case.ours, folder)
-            for peer, target in case.peers.items():
-                (their_seconds, theirs), their_memory = in_a_process(peer, folder)
-                faults += [f"{name}, {d}" for d in disagreements(values, theirs, case.tolerance)]
-                ratio = their_seconds / seconds
-                print(
-                    f"| {name} | {seconds:.3g} | {memory / 1e9:.1f} | {peer.__name__} | "
-                    f"{their_seconds:.4g} | {their_memory / 1e9:.1f} | {ratio:.2f} | "
-                    f"{target:.3g}, {'met' if ratio >= target else 'missed'} |",
-                    flush=True,
+        for name in given.races or RACES:
+            race, folder = RACES[name], Path(given.data or scratch, name)
+            if not folder.exists():
+                prepare(race, folder, given.scale)
+            rounds = [one_round(race, folder) for _ in range(given.rounds)]
+            for sides in ((command, peer) for command in race.commands for peer in race.peers):
+                ratios = [each[sides[1]].seconds / each[sides[0]].seconds for each in rounds]
+                took = (
+                    f"{side} | {statistics.median(each[side].seconds for each in rounds):.1f} | "
+                    f"{max(each[side].gigabytes for each in rounds):.1f}"
+                    for side in sides
                 )
-    if faults:
-        sys.exit("The sides disagree:\n" + "\n".join(faults[:20]))
+                spread = f"{statistics.median(ratios):.2f} | {min(ratios):.2f} to {max(ratios):.2f}"
+                print(f"| {' | '.join(took)} | {spread} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ class NestedCesResult(Result):
     Attributes:
         estimates: The model `elasticities`, with sigma_product, sigma_firm and delta for each
             product group; `nesting`, the test that the first two are equal; `price_response`, if
-            the sales have ids; and `real_output`, the regression of section VIII.A.
+            the sales have ids; and `real_output`, conventional against CES real output.
         markups: By group, firm and period: markups, appeal, price index, cost and real output.
         products: By product and period: price, share, appeal, marginal cost and cost shifter.
         markets: By group and period: the price index, and upper bounds on fixed costs.
@@ -65,7 +65,7 @@ class NestedCesResult(Result):
         sensitivity: Such shares for all groups together, on a grid of assumed elasticities.
         counterfactuals: Consumer prices and the dispersion of firm size under monopolistic
             competition, or with one product a firm, over their observed values.
-        summary: The paper's Tables I to IX and XI and its Figure I, one row a cell.
+        summary: Tables of firms' size, scope, elasticities and markups, one row a cell.
         sample_flow: The rows, firms and value before and after each step of cleaning.
         price_indices: By group and period: Sato-Vartia with and without Feenstra's adjustment for
             variety, the model's own index, chained Törnqvist and GEKS.

@@ -70,10 +70,10 @@ class PricingToMarketResult(Result):
             variable before and after the two demeanings.
         sample_flow: The rows, firms and value left after each step. A lake has one for all jobs.
         classification: Each product's units and degree of differentiation.
-        rauch: Exports by Rauch's class and degree of differentiation (the paper's Table 3).
-        patterns: Firm-products by years of exporting and distinct trade patterns (Table 1).
-        destinations: Exporters by year and number of destinations (Table 4).
-        units: Exports by unit of quantity (Table 2).
+        rauch: Exports by Rauch's class and degree of differentiation.
+        patterns: Firm-products by years of exporting and distinct trade patterns.
+        destinations: Exporters by year and number of destinations.
+        units: Exports by unit of quantity.
         identifying_sample: The value, firms and destinations of the rows that identify, and of all.
     """
 

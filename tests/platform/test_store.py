@@ -4,13 +4,16 @@ import errno
 import os
 import threading
 import time
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from pyspark.sql import functions as F
 
+import markuplake
 from markuplake.lake.frames import from_rows
 from markuplake.lake.store import locks
 from markuplake.lake.store.location import Folder, Schema, Uri
@@ -20,7 +23,10 @@ from markuplake.lake.store.writer import Writer
 from markuplake.schemas.common import SAMPLE_FLOW
 from markuplake.schemas.errors import LakeError
 from markuplake.schemas.table import Column, Table
+from markuplake.udfs.shared.blocks import Block
+from markuplake.udfs.shared.grouping import decoded_later, encode
 from tests.conftest import ON_JVM
+from tests.lakes import assert_same_rows
 from tests.platform.projects import rows
 
 A, B = (Table(name, "It's a table", (Column("id", "bigint", "It's an id"),)) for name in "ab")
@@ -158,3 +164,25 @@ def test_a_folder_without_locks_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr(locks.log, "warning", lambda *parts: warnings.append(parts[0]))
     with locked(Folder(tmp_path), "job"):
         assert "cannot lock files" in warnings[0]
+
+
+def test_a_kernels_rows_are_written_alike_with_and_without_the_engine(spark, context, tmp_path):
+    table = replace(A, extra_columns="Text")
+    texts = pa.array([None, "x", "é", "x", "y", None, "z"])
+
+    def coded(_):
+        """Its dictionaries differ, one is empty, and one table has plain text instead."""
+        for at in (slice(0, 1), slice(1, 3), slice(3, 6)):
+            yield pa.table({"id": range(7)[at], "text": decoded_later(*encode(texts[at]))})
+        yield pa.table({"id": [6], "text": texts[6:]})
+
+    kept = context.distribute([0], 1).cache(lambda _: Block({"rows": 0}), "rows")
+    frame = kept.map(coded, "id bigint, text string")
+    publish(spark, Folder(tmp_path), "1", {table: frame, replace(table, name="b"): frame.limit(9)})
+    expected = spark.createDataFrame(
+        [(at, text, "1") for at, text in enumerate(texts.to_pylist())],
+        "id bigint, text string, run_id string",
+    )
+    for name in "ab":
+        assert_same_rows(Snapshot.open(spark, Folder(tmp_path)).read(name), expected)
+        assert set(markuplake.read(tmp_path, name)["text"].dropna()) == {*"xéyz"}

@@ -8,6 +8,7 @@ tasks have had to wait, so that small data never pay for them.
 them running when this one is killed.
 """
 
+import ctypes
 import os
 import pickle
 import signal
@@ -19,6 +20,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from functools import cache
 from queue import SimpleQueue
 from typing import IO, Any, TypeVar
 
@@ -31,8 +33,8 @@ PATIENCE_SECONDS = 0.5
 """How long tasks wait before processes are started, which takes each about two seconds."""
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# Workers keep the memory that NumPy frees, as fresh pages are slow.
-_KEEP_PAGES = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+# glibc's M_MMAP_THRESHOLD and M_TRIM_THRESHOLD: reuse arrays of 32 MB, and keep 256 MB free.
+_KEEP_PAGES = {-3: 2**25, -1: 2**28}
 _PROGRAM = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
     f"from {__name__} import serve; serve()"
@@ -48,6 +50,7 @@ class Workers:
         """The task's result for each item. As on a cluster, it works on a copy of its closure."""
         from pyspark import cloudpickle
 
+        _keep_pages()
         pickled = cloudpickle.dumps(task)
         results: list[Future[Result]] = [Future() for _ in items]
         queue, ended = deque(zip(items, results, strict=True)), threading.Event()
@@ -68,6 +71,14 @@ class Workers:
     def stop(self) -> None:
         for worker in self._workers:
             worker.stop()
+
+
+@cache
+def _keep_pages() -> None:
+    """Has this process keep the memory that NumPy frees. Fresh pages take a third of a kernel."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for setting, size in _KEEP_PAGES.items():
+            mallopt(setting, size)
 
 
 def _work_off(queue: deque[tuple[Any, Future[Any]]], call: Callable[[Any], Any]) -> None:
@@ -134,7 +145,7 @@ class _Worker:
             [sys.executable, "-P", "-c", _PROGRAM],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_KEEP_PAGES | dict(os.environ) | _ONE_THREAD,
+            env=dict(os.environ) | _ONE_THREAD,
         )
         assert process.stdin
         _send(sys.path, process.stdin)
@@ -174,6 +185,7 @@ def _send(message: object, pipe: IO[bytes]) -> None:
 def serve() -> None:
     """A worker's life: it answers requests until its parent's end of the pipe closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what an interrupt stops
+    _keep_pages()
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     requests: SimpleQueue[tuple[str, Any]] = SimpleQueue()

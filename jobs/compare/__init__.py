@@ -38,8 +38,8 @@ def compare(
     That is the mean weighted by cost. Where some of a firm's markups have the status `ok`, the
     others are left out; otherwise the firm has their gravest status, and is in no aggregate. A
     rank correlation is Spearman's, on the firm-years that two methods share, with errors clustered
-    by firm that take the ranks as given; it can have the statuses of `regression`. Firms are matched
-    by id, and `network` names a group of VAT ids by its head.
+    by firm that take the ranks as given; it can have the statuses of `regression`. Firms are
+    matched by id, and `network` names a group of VAT ids by its head.
 
     Only `production` bootstraps its aggregates. A cell's band combines those of its firms' sectors
     as independent, and is null if sectors without one hold over 5% of it.

@@ -94,8 +94,8 @@ def build_panel(
     flow.require_rows(table, _FIXES)
     if screened := errors.count() if options.screen_factor else 0:
         log.warning(
-            f"Rows of {table} that are left out as gross errors: {screened:,}. They have the status "
-            "gross_error in production_markups. Correct them in the source, or raise screen."
+            f"Rows of {table} that are left out as gross errors: {screened:,}. They have the "
+            "status gross_error in production_markups. Correct the source, or raise screen."
         )
     if unmatched:
         flow.skip(table, "match tariffs by industry and year", "tariffs has no column industry")

@@ -4,6 +4,11 @@ import pytest
 from scipy import stats
 
 from markuplake import MarkuplakeError, compare
+from markuplake.jobs.compare.job import _elasticity
+from markuplake.jobs.shared.aggregate_markup import MEANS, margins
+from markuplake.jobs.shared.frames import estimates_frame
+from markuplake.jobs.shared.stand_ins import stand_ins
+from markuplake.schemas.estimates import Estimate
 from tests.lakes import assert_same_rows
 
 RNG = np.random.default_rng(0)
@@ -18,6 +23,7 @@ ACCOUNTS = pd.DataFrame(
     }
 )
 KEYS = ["firm_id", "year"]
+MONEY = ["sales", "labor_cost", "materials"]
 PRODUCTS = pd.concat([ACCOUNTS[KEYS]] * 2, ignore_index=True).assign(
     sector="own", revenue=RNG.uniform(1, 9, 120), markup=RNG.uniform(1, 2, 120), status="ok"
 )
@@ -122,6 +128,27 @@ def test_decomposition_concentration_and_bands_by_hand(spark):
     assert np.isnan(cells.loc[2001, "sales_weighted_low"])
 
 
+def test_the_bias_in_a_band_does_not_average_out(spark):
+    rows = [("all", 2001, own, 1.0, 1.0) for own in "ab"]
+    firms = spark.createDataFrame(rows, ["sector", "year", "own_sector", "revenue", "markup"])
+    ends = {f"{mean}_{end}": x for mean in MEANS for end, x in (("low", 1.0), ("high", np.e))}
+    bands = pd.DataFrame({"sector": ["a", "b"], "year": 2001, "bias_margin": 0.4, **ends})
+    found = margins(firms, spark.createDataFrame(bands)).first()
+    assert found.sales_weighted == pytest.approx(0.4 + 0.1 / 2**0.5)
+
+
+@pytest.mark.parametrize(
+    ("diagnostics", "model"),
+    [({}, "markup_elasticity"), ({"imports": 1.0}, "import_price_elasticity")],
+)
+def test_only_exports_give_a_markup_elasticity(spark, diagnostics, model):
+    row = Estimate(
+        model="tpsfe", term="log_rate", estimate=0.3, status="ok", diagnostics=diagnostics
+    )
+    estimates = estimates_frame(spark, [row])
+    assert _elasticity(estimates, estimates).first().model == model
+
+
 def _panel(seed, firms=120):
     """Accounts with entry, exit, gaps and changes of sector."""
     rng = np.random.default_rng(seed)
@@ -155,8 +182,9 @@ def test_the_parts_sum_to_the_change_in_the_aggregate(spark, seed, trim):
 
 def test_a_mistyped_row_is_listed_and_moves_no_aggregate(spark):
     rows = _panel(2).reset_index(drop=True)
-    money = ["sales", "labor_cost", "materials"]
-    slips = {0: ("sales", 1000), 1: ("materials", 0.01), 2: ("labor_cost", 100), 3: (money, 1000)}
+    # The first row's firm is made large, and so gets a stand-in.
+    rows.loc[rows.firm_id == rows.firm_id[0], MONEY] *= 1500 / rows.sales[0]
+    slips = {0: ("sales", 1000), 1: ("materials", 0.01), 2: ("labor_cost", 100), 3: (MONEY, 1000)}
     wrong = rows.copy()
     for at, (columns, factor) in slips.items():
         wrong.loc[at, columns] *= factor
@@ -166,12 +194,35 @@ def test_a_mistyped_row_is_listed_and_moves_no_aggregate(spark):
         map(tuple, rows.loc[list(slips), KEYS].to_numpy())
     )
     shares = ("hhi", "top_10_share")
-    without, right = (compare(firm_accounts=r).aggregates for r in (rows.drop(list(slips)), rows))
+    share = rows.sales / rows.groupby(["sector", "year"]).sales.transform("sum")
+    small = [at for at in slips if share[at] < 0.02]
+    assert 0 < len(small) < len(slips)
+    without, right = (compare(firm_accounts=r).aggregates for r in (rows.drop(small), rows))
     assert_same_rows(result.aggregates.drop(*shares), without.drop(*shares))
     found, expected = (
         each.select("sector", "year", *shares) for each in (result.aggregates, right)
     )
     assert_same_rows(found, expected, 0.01, near_zero=0)
+
+
+@pytest.mark.both
+def test_a_stand_in_undoes_a_power_of_ten_or_else_is_the_nearest_year(spark):
+    # The true revenue and markup are 120 and 1.3, after 100 and 1.2.
+    recorded = {
+        "sales": ((120e3, 1300.0), (1.3, 120.0)),
+        "cost": ((120.0, 0.013), (1.3, 120.0)),
+        "all": ((1.2, 1.3), (1.3, 120.0)),
+        "other": ((4800.0, 52.0), (1.2, 100.0)),
+        "negative": ((-5.0, -0.1), (1.2, 100.0)),
+    }
+    rows = [(firm, 2001, 100.0, 1.2, False) for firm in recorded]
+    rows += [(firm, 2002, *given, True) for firm, (given, _) in recorded.items()]
+    rows += [("small", 2001, 1.0, 1.2, False), ("small", 2002, 1e3, 1.2, True)]
+    rows += [("sound", 2002, 500.0, 1.2, False)]
+    frame = spark.createDataFrame(rows, [*KEYS, "revenue", "markup", "wrong"])
+    found = stand_ins(frame.withColumn("ratio", frame.markup), []).drop("stand_in_ratio")
+    expected = [(firm, 2002, *wanted) for firm, (_, wanted) in recorded.items()]
+    assert_same_rows(found, spark.createDataFrame(expected, found.schema))
 
 
 # The published index is of every row. The screen takes 16 of them for errors.

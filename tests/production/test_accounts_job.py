@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.validity.production import firm_level
 from benchmarks.validity.scores import score
-from markuplake import production
+from markuplake import compare, production
 from markuplake.simulate.production import Industry, accounts
 from markuplake.udfs.production.fit_and_resample import draw_firms
 
@@ -34,7 +34,7 @@ def done(spark):
         rows.loc[row, columns] *= 1000
     # Tariffs by country are another job's.
     tariffs = spark.createDataFrame([("FR", 2001, 0.1)], "country string, year int, tariff double")
-    given = {"tariffs": tariffs, "method": "cost_share", "bootstrap": 8}
+    given = {"tariffs": tariffs, "method": "cost_share", "bootstrap": 8, "stand_ins": False}
     result = production(spark.createDataFrame(rows), **given)
     return {name: frame.toPandas() for name, frame in vars(result).items()}
 
@@ -70,6 +70,51 @@ def test_each_year_has_its_elasticities(done):
     row = found.loc["yearly_elasticities", "B 2003", "materials"]
     assert set(done["markups"].query("sector == 'B' and year == 2003").elasticity) == {row.estimate}
     assert row.ci_low < 0.55 < row.ci_high
+
+
+@pytest.fixture(scope="module")
+def least_squares(spark):
+    """Sector A shows the bias, and B has too few years to. A's two largest rows are mistyped."""
+    sectors = accounts(Industry(firms=200), 0, "A"), accounts(Industry(firms=30, years=1), 0, "B")
+    clean = pd.concat(sectors, ignore_index=True)
+    rows, largest = clean.copy(), clean.query("sector == 'A' and year == 2004").sales.nlargest(2)
+    rows.loc[largest.index[0], "sales"] *= 1000
+    rows.loc[largest.index[1], "materials"] /= 100
+    return clean, production(spark.createDataFrame(rows), method="ols", bootstrap=10)
+
+
+def test_the_intervals_of_least_squares_hold_its_bias(least_squares):
+    clean, result = least_squares
+    found = result.estimates.toPandas().set_index(["sample", "model", "term"]).sort_index()
+    row = found.loc["A", "production_function", "materials"]
+    assert row.status == "ok"
+    assert row.ci_low < 0.5 < row.estimate - 10 * row.std_error
+    assert found.p_value["A", "raval_test", "log_gap"] > 0.05
+    assert set(found.status["B", "production_function"]) == {"weakly_identified"}
+    assert found.estimate["B"].drop("raval_test").notna().all()
+
+    cells, year = result.aggregates.toPandas().set_index(KEYS), clean.query("year == 2008")
+    truth, cell = np.average(year.true_markup, weights=year.sales), cells.loc["A", 2008]
+    assert cell.sales_weighted_low < truth < cell.sales_weighted - 0.5
+    for sector in ("B", "all"):
+        cell = cells.loc[sector, 2001]
+        assert cell.status == "weakly_identified"
+        assert cell.sales_weighted > 0
+        assert np.isnan(cell.sales_weighted_low)
+
+
+def test_a_large_firms_slip_is_undone_in_the_aggregates(least_squares):
+    clean, result = least_squares
+    markups, year = result.markups.toPandas(), clean.query("year == 2004")
+    assert markups.status.value_counts().to_dict() == {"ok": len(clean) - 2, "gross_error": 2}
+    elasticity = markups.query("sector == 'A'").elasticity.max()
+    expected = np.average(elasticity * year.sales / year.materials, weights=year.sales)
+    compared = compare(production_markups=markups, production_aggregates=result.aggregates)
+    cell = "sector = 'A' AND year = 2004"
+    ours, theirs = (each.aggregates.where(cell).first() for each in (result, compared))
+    assert (ours.n_obs, ours.sales_weighted) == (200, pytest.approx(expected))
+    for name in ("revenue", "sales_weighted", "cost_weighted", "sales_weighted_low"):
+        assert theirs[name] == pytest.approx(ours[name])
 
 
 def test_a_part_of_the_scorecard(spark):

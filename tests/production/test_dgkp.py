@@ -210,3 +210,12 @@ def test_a_small_sector_gets_a_status(firms, years, status):
     fit, rows = estimate(Economy(firms=firms, years=years))
     assert fit.status == status
     assert rows.markup.isna().all()
+
+
+def test_selective_exit_lowers_capitals_elasticity_by_no_more_than_is_allowed_for():
+    options = product_options(form="cobb_douglas")
+    tables = simulate(Economy(firms=180, technology=COBB_DOUGLAS, exit=0.15)).tables
+    fit = fit_sector(product_panel(tables, options), specify(options))
+    least, most = fit.bias["elasticities", "capital"]
+    assert -0.1 < least < fit.elasticities["capital"] - COBB_DOUGLAS["capital"] < most == 0
+    assert ("elasticities", "materials") not in fit.bias

@@ -18,6 +18,7 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 
 def estimate(method, industry, change=lambda rows: rows, **given):
     given = {"method": method, "value_added": industry.kind == "value_added", **given}
+    given.setdefault("bias_intervals", False)  # which takes a second estimator
     options, truth = ProductionOptions.resolve(given), change(accounts(industry))
     panel = accounts_panel(truth, options)
     fit = fit_sector(panel, specify(options))
@@ -153,6 +154,34 @@ def test_a_draw_of_half_the_firms_is_near_the_fit_to_that_half(method, kind, exi
     half = fit_sector(panel[times[panel.firm] > 0], spec)
     moved = abs(half.elasticities["capital"] - start.elasticities["capital"])
     assert abs(half.elasticities["capital"] - drawn.elasticities["capital"]) < moved / 4
+
+
+@pytest.mark.parametrize("kind", ["gross", slow("value_added")])
+def test_the_bias_of_least_squares_is_bounded(kind):
+    industry = Industry(kind)
+    fit, _ = estimate("ols", industry, bias_intervals=True)
+    for name, truth in industry.technology.items():
+        least, most = fit.bias["elasticities", name]
+        assert least < fit.elasticities[name] - truth < most < least + 0.4
+    assert fit.bias["elasticities", "capital"][1] < 0
+
+
+def test_an_exact_fit_has_no_bias():
+    def exact(rows):
+        return rows.assign(sales=rows.materials**0.6 * rows.labor_cost**0.3 * rows.capital**0.1)
+
+    assert estimate("ols", Industry(firms=30), exact, bias_intervals=True)[0].bias == {}
+
+
+@pytest.mark.slow
+def test_the_dynamic_panel_leans_less_to_least_squares_than_two_step_gmm():
+    def median_error(moments):
+        options = ProductionOptions.resolve({"method": "dynamic_panel", "moments": moments})
+        fits = (fit_sector(accounts_panel(each, options), specify(options)) for each in sectors)
+        return np.median([fit.elasticities["materials"] - 0.5 for fit in fits if fit.usable])
+
+    sectors = [accounts(Industry(firms=200, exit=0.15), seed) for seed in range(30)]
+    assert abs(median_error("extended")) < median_error("paper") - 0.02
 
 
 @pytest.mark.parametrize("markdown", [1, 1.4])

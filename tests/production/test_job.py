@@ -136,7 +136,7 @@ def test_summaries_describe_the_trimmed_markups(done):
     assert "location" in done.tables["sample_flow"].note.dropna().iloc[-1]
 
 
-def test_table_1_describes_the_average_year(done):
+def test_sectors_are_described_in_the_average_year(done):
     found, rows = done.tables["sectors"].set_index("sector"), done.panel.query("sector == 'S01'")
     yearly = rows.groupby("year")
     expected = [
@@ -361,11 +361,26 @@ def test_the_chilean_example(cli, sql, reference_data, tmp_path):
 
 
 @pytest.mark.slow
+def test_gnr_gives_the_published_colombian_elasticities_from_levels(spark, reference_data):
+    logs = pd.read_csv(reference_data / "colombia_plants/colombian.csv")
+    names = {"RGO": "sales", "L": "labor_cost", "K": "capital", "RI": "materials"}
+    accounts = np.exp(logs[[*names, "share"]]).rename(columns=names)
+    accounts = accounts.assign(firm_id=logs.id.astype(str), year=1900 + logs.year.astype(int))
+    for share in ({}, {"flexible_share": "share"}):
+        result = production(spark.createDataFrame(accounts), method="gnr", bootstrap=0, **share)
+        found = result.estimates.where("model = 'production_function'").toPandas().set_index("term")
+        assert set(found.status) == {"ok"}
+        assert found.estimate[["labor_cost", "capital", "materials"]].tolist() == pytest.approx(
+            [0.2332, 0.1124, 0.6793], abs=0.02
+        )
+
+
+@pytest.mark.slow
 def test_the_colombian_example(cli, sql, reference_data, tmp_path):
     path = f"inputs.firm_accounts.path={reference_data}/colombia_plants/colombian.csv"
     outcome = cli("run", EXAMPLES / "colombia_plants.yaml", "--lake", tmp_path, "--set", path)
     assert outcome.code == 0, outcome.err
     query = "SELECT count(markup) n, median(markup) m, min(year) y FROM production_markups"
     (found,) = sql(tmp_path, f"{query} WHERE status = 'ok'")
-    assert (found["n"], found["y"]) == (6167, 1981)  # the screen takes 20 rows
+    assert (found["n"], found["y"]) == (6175, 1981)  # the screen takes 12 rows
     assert 1 < found["m"] < 1.5

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pyspark.sql import functions as F
 
@@ -33,6 +33,7 @@ def scaled(rows, where, columns, factor):
     st.sampled_from([*MONEY, MONEY]),
     st.sampled_from([0.001, 0.01, 100, 1000]),
 )
+@example(99, "labor_cost", 0.001)  # its sales and materials truly fall that year
 def test_one_mistyped_row_is_found_and_no_other(row, columns, factor):
     assert flagged(scaled(FIRMS, row, columns, factor).sample(frac=1, random_state=row)) == [row]
 
@@ -44,6 +45,13 @@ def test_what_is_large_or_odd_for_good_stays():
     rows = scaled(rows, (rows.firm_id == "S01-3") & (rows.year > 2002), MONEY, 60)  # a merger
     rows = scaled(rows, rows.year == 2005, MONEY, 0.001)  # a new currency
     assert flagged(rows) == []
+
+
+@pytest.mark.parametrize("row", [0, 200, 400])
+def test_a_year_worked_in_part_stays(row):
+    flows = ["sales", "materials"]
+    assert flagged(scaled(FIRMS, row, flows, 0.01)) == []
+    assert flagged(scaled(FIRMS, row, flows, 100)) == [row]
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ def _with_selection_bias(
     if not _has_transitions(is_open):
         return fit
     # Truncation moves the mean of a normal innovation by `lift` standard deviations, and leaves the
-    # share `kept` of its variance and of the persistence. Closing cuts from below, adding from above.
+    # share `kept` of its variance and persistence. Closing cuts from below, adding from above.
     lift, kept = np.zeros(len(year)), 1.0
     for side, stays in ((1, is_open), (-1, single["stays_single"].to_numpy(float))):
         if _has_transitions(stays):

@@ -69,9 +69,10 @@ def _is_short_year(changes: Floats, least: float) -> Flags:
 
     A slip changes one amount, or all of them.
     """
-    fall = changes < -least / 2
-    together = fall[:, :2].all(axis=1) & (np.ptp(changes[:, :2], axis=1) < least)
-    return together & (changes[:, 2:] >= -least / 2).any(axis=1)
+    (deeper, milder), others = np.sort(changes[:, :2], axis=1).T, changes[:, 2:]
+    together = (deeper < -least) & (milder < -least / 2) & (milder - deeper < least)
+    unexplained = (others < deeper[:, None] - least / 2) | (others > least / 2)
+    return together & (others >= -least / 2).any(axis=1) & ~unexplained.any(axis=1)
 
 
 def _medians(values: Floats, group: Codes, fewest: int = _FEWEST_PEERS) -> Floats:

@@ -64,7 +64,12 @@ def conform(frame: DataFrame, table: Table) -> DataFrame:
     """The declared columns, in order and typed, then any extra ones that the table keeps."""
     declared = [col(c.name).cast(c.type).alias(c.name) for c in table.columns]
     extra = [col(name) for name in frame.columns if name not in table.names]
-    return frame.select(*declared, *(extra if table.extra_columns else []))
+    conformed = frame.select(*declared, *(extra if table.extra_columns else []))
+    if origin := ORIGINS.get(frame):
+        types = dict(zip(origin.schema.names, origin.schema.types, strict=True))
+        if all(types.get(column.name) == arrow_type(column) for column in table.columns):
+            ORIGINS[conformed] = origin
+    return conformed
 
 
 def from_rows(spark: SparkSession, table: Table, rows: Iterable[Mapping[str, Any]]) -> DataFrame:

@@ -122,18 +122,23 @@ def _summed(keys: Mapping[str, Coded], totals: Mapping[str, np.ndarray]) -> pa.T
 def _destinations_served(sales: pa.Table, places: Places) -> pa.Table:
     """For Table 4, one row a firm and year."""
     firm, place = pd.factorize(sales["firm"].to_numpy())[0], sales["place"].to_numpy()
-    order = order_by(firm, place)
-    firm, place = firm.take(order), place.take(order)
-    year = places.year.take(place)
-    years = Runs(firm, year)
-    served = np.bincount(years.of_row[Runs(firm, place).starts])
+    years, year = np.unique(places.year, return_inverse=True)
+    cell = firm * len(years) + year.take(place)
+    n_obs = np.bincount(cell)
+    cells = np.flatnonzero(n_obs)
+    pairs = firm * len(year) + place
+    pairs = np.sort(
+        pairs.astype(np.min_scalar_type(pairs.max(initial=len(year))))
+    )  # narrow is quick
+    firm, place = np.divmod(pairs.take(Runs(pairs).starts), len(year))
+    served = np.bincount(firm.astype(np.int64) * len(years) + year.take(place))[cells]
     return pa.table(
         {
-            "firm": firm[years.starts],
-            "year": year[years.starts],
+            "firm": cells // len(years),
+            "year": years[cells % len(years)],
             "destinations": pa.array([*_BANDS]).take(np.searchsorted([*_BANDS.values()], served)),
-            "n_obs": years.sizes,
-            "value": years.sum(sales["value"].to_numpy().take(order)),
+            "n_obs": n_obs[cells],
+            "value": np.bincount(cell, sales["value"].to_numpy())[cells],
         }
     )
 

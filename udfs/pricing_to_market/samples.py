@@ -130,37 +130,46 @@ class Samples:
     def rows(self, block: Cells) -> Iterator[tuple[Design, Rows]]:
         """A regression may come more than once."""
         for cells in block.slices():
-            yield from self._subsamples(cells, [()], [])
+            yield from self._pooled(cells)
         # Splits are not sliced, which would repeat the work for each of many small samples.
-        if len(block):
-            yield from self._subsamples(block, [], self.splits)
+        if len(block) and self.splits:
+            yield from self._subsamples(block)
         for sample in self.slopes:
             yield from self._jointly(block, sample)
 
-    def _subsamples(
-        self, cells: Cells, whole: list[Sample], splits: Sequence[Sequence[str]]
-    ) -> Iterator[tuple[Design, Rows]]:
-        if not whole and not splits:
-            return
+    def _pooled(self, cells: Cells) -> Iterator[tuple[Design, Rows]]:
+        levels, size = cells.levels(self.markets), np.array([len(cells)])
+        used, patterns = self._identifying(cells.variety, cells.market)
+        raw, counts = levels.take(used, axis=1), (size, np.array([len(used)]))
+        rows = Rows(*counts, cells[used], raw, patterns.demean(raw)[1], patterns)
+        yield from _both_ways((), rows)
+        earlier, later = cells.spells(self.markets)
+        values = _changes(levels, earlier, later)
+        yield Design(CHANGES), Rows(size, np.array([len(later)]), cells[later], values, values)
+
+    def _identifying(self, variety: Codes, market: Codes) -> tuple[Ints, Patterns]:
+        """The rows that the demeanings leave something of, and their patterns."""
+        market = market.astype(np.intp)
+        time, member = self.markets.time.take(market), self.markets.member.take(market)
+        patterns = Patterns.of(variety, time, member)
+        used = np.flatnonzero(patterns.identifying)
+        return used, patterns.take(used)
+
+    def _subsamples(self, cells: Cells) -> Iterator[tuple[Design, Rows]]:
         levels = cells.levels(self.markets)
         # A spell starts at the last price in the whole panel, and is in the sample of its end.
         earlier, later = cells.spells(self.markets)
         before = np.full(len(cells), -1)
         before[later] = earlier
-        everything = whole, np.zeros(len(cells), np.int64)
-        for samples, code in [self._groups(cells, split) for split in splits] or [everything]:
-            order = order_by(code) if splits else np.arange(len(cells))
-            sizes = np.bincount(code)
-            variety, market = combine(code, cells.variety).take(order), cells.market.take(order)
-            time, member = self.markets.time.take(market), self.markets.member.take(market)
-            patterns = Patterns.of(variety, time, member)
-            identifying = np.flatnonzero(patterns.identifying)
-            used, patterns = order.take(identifying), patterns.take(identifying)
+        for samples, code in (self._groups(cells, split) for split in self.splits):
+            order, sizes = order_by(code), np.bincount(code)
+            variety = combine(code, cells.variety).take(order)
+            identifying, patterns = self._identifying(variety, cells.market.take(order))
+            used = order.take(identifying)
             raw = levels.take(used, axis=1)
             demeaned = patterns.demean(raw)[1]
             ends = order[before.take(order) >= 0]
-            changes = levels.take(ends, axis=1) - levels.take(before.take(ends), axis=1)
-            changes[np.abs(changes) < _ROUNDING], changes[1] = 0, 1  # a constant for the quantity
+            changes = _changes(levels, before.take(ends), ends)
 
             cuts = [np.searchsorted(code.take(at), range(len(sizes) + 1)) for at in (used, ends)]
             for index, sample in enumerate(samples):
@@ -191,12 +200,9 @@ class Samples:
         for cells in block.slices(min(_NUMBERS_AT_ONCE // (len(index) * terms), SLICE_ROWS)):
             samples, code = self._groups(cells, split)
             slope = np.array([index[sample] for sample in samples])[code]
-            patterns = Patterns.of(
-                cells.variety, markets.time.take(cells.market), markets.member.take(cells.market)
-            )
-            used = np.flatnonzero(patterns.identifying)
+            used, patterns = self._identifying(cells.variety, cells.market)
             counts = [np.bincount(each, minlength=len(index)) for each in (slope, slope[used])]
-            cells, patterns, levels = cells[used], patterns.take(used), cells[used].levels(markets)
+            cells, levels = cells[used], cells[used].levels(markets)
             dummies = slope[used] == np.arange(len(index))[:, None]
             rates = dummies[:, None] * centred.take(cells.market, axis=1)
             constants = dummies[: len(self.dummies(joint))]
@@ -230,6 +236,12 @@ class Samples:
         nowhere: Codes = np.zeros(len(cells), np.int32)
         codes, values = cells.coded(name) or (nowhere, pa.nulls(1))
         return codes, pc.cast(values, pa.string())
+
+
+def _changes(levels: Floats, earlier: Codes, later: Codes) -> Floats:
+    changes = levels.take(later, axis=1) - levels.take(earlier, axis=1)
+    changes[np.abs(changes) < _ROUNDING], changes[1] = 0, 1  # a constant for the quantity
+    return changes
 
 
 def _both_ways(sample: Sample, rows: Rows) -> Iterator[tuple[Design, Rows]]:

@@ -7,10 +7,13 @@ from pathlib import Path
 from markuplake import commands
 from markuplake.lake.machine import spark_is_provided
 from markuplake.lake.session import Engine, choose_engine, engine_from_environment
+from markuplake.lake.store.location import Folder
 from markuplake.plan import lake_needs_spark, locate_argument
 from markuplake.report import Rules, write_report
 from markuplake.simulation import ALL, simulate, write_datasets
 from markuplake.summary import print_estimates
+
+INPUTS = "inputs"
 
 # On data this small, Java's optimising compiler and a shuffle's tasks cost more than they save.
 _QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
@@ -23,16 +26,19 @@ log = logging.getLogger("markuplake")
 
 
 def demo(lake: str, engine: Engine | None = None) -> Path:
-    """Returns the path of the report."""
+    """Returns the path of the report. A lake in a folder keeps the input files, in `inputs`."""
     wanted = engine or engine_from_environment() or "auto"
-    chosen = choose_engine(wanted, lake_needs_spark(locate_argument(lake)))
+    location = locate_argument(lake)
+    chosen = choose_engine(wanted, lake_needs_spark(location))
     settings = _SMALL_DATA if chosen == "spark" and not spark_is_provided() else ()
     log.info("Simulating data")
     datasets = simulate(ALL)
     with tempfile.TemporaryDirectory(prefix="markuplake-demo-") as scratch:
-        config = write_datasets(datasets, Path(scratch))
+        folder = location.path / INPUTS if isinstance(location, Folder) else Path(scratch)
+        config = write_datasets(datasets, folder, messy=True)
         plan = commands.checked_plan(config, lake=lake, settings=settings, engine=chosen)
         results = commands.run(plan)
-    page = write_report(results, Rules())
-    print_estimates(results, {job: each.truth for job, each in datasets.items()})
+    truths = {job: each.truth for job, each in datasets.items()}
+    page = write_report(results, Rules(), truths=truths)
+    print_estimates(results, truths)
     return page

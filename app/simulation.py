@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import yaml
@@ -12,6 +13,7 @@ from markuplake.schemas.errors import ConfigError, listing, suggest
 from markuplake.schemas.jobs import job_specs
 from markuplake.simulate import joint
 from markuplake.simulate.dataset import Dataset
+from markuplake.simulate.joint.messy_files import as_offices_keep_them
 
 ALL = "all"
 CONFIG = "config.yaml"
@@ -37,31 +39,37 @@ def simulate(
     return joint.datasets(scale, seed)
 
 
-def write_datasets(datasets: Mapping[str, Dataset], folder: Path) -> Path:
-    """Writes the files, and returns the path of the config."""
+def write_datasets(datasets: Mapping[str, Dataset], folder: Path, messy: bool = False) -> Path:
+    """Writes the files, and returns the path of the config. Only `all` can be `messy`."""
     truth = pd.DataFrame(
         [(job, *key, value) for job, each in datasets.items() for key, value in each.truth.items()],
         columns=["job", "model", "sample", "term", "value"],
     )
     tables = joint.stacked(datasets.values())
-    files = {f"{table}.csv": frame for table, frame in {**tables, "truth": truth}.items()}
+    files, inputs = as_offices_keep_them(tables) if messy else _as_csv(tables)
+    files |= _as_csv({"truth": truth})[0]
     config = {
         "lake": "lake",
-        "inputs": {table: {"path": f"{table}.csv"} for table in tables},
+        "inputs": inputs,
         "jobs": {job: dict(each.options) for job, each in datasets.items()},
     }
     try:
         _refuse_to_overwrite(folder, [CONFIG, *files])
         folder.mkdir(parents=True, exist_ok=True)
-        text = yaml.safe_dump(config, sort_keys=False, default_flow_style=None)
+        text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None)
         (folder / CONFIG).write_text(_HEADING + text, encoding="utf-8")
-        for file, frame in files.items():
-            frame.to_csv(folder / file, index=False)
+        for file, content in files.items():
+            (folder / file).write_bytes(content)
     except OSError as error:
         raise ConfigError(
             f"{folder} cannot be written: {error.strerror}. Choose another folder."
         ) from None
     return folder / CONFIG
+
+
+def _as_csv(tables: Mapping[str, pd.DataFrame]) -> tuple[dict[str, bytes], dict[str, Any]]:
+    files = {f"{table}.csv": rows.to_csv(index=False).encode() for table, rows in tables.items()}
+    return files, {table: {"path": f"{table}.csv"} for table in tables}
 
 
 def _refuse_to_overwrite(folder: Path, names: list[str]) -> None:

@@ -16,20 +16,21 @@ from markuplake.jobs.shared.frames import to_pandas
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.snapshot import Snapshot
 from markuplake.report import output_check
-from markuplake.report.content import Grid, Section
+from markuplake.report.content import Coded, Grid, Section
 from markuplake.report.disclosure import Rules
 from markuplake.report.exports import as_csv, as_latex
 from markuplake.report.page import page
+from markuplake.report.sections.truth import Parameters, with_parameters
 from markuplake.report.source import Source
 from markuplake.schemas.common import INGEST, SAMPLE_FLOW
 
 _ORDER = (
     "compare",
-    "pricing_to_market",
-    "nested_ces",
-    "network",
     "production",
+    "network",
+    "nested_ces",
     "bundling",
+    "pricing_to_market",
     "regressions",
 )
 _PAGE = "report.html"
@@ -37,20 +38,34 @@ _PAGE = "report.html"
 log = logging.getLogger("markuplake")
 
 
-def write_report(lake: Snapshot, rules: Rules, folder: Path | None = None) -> Path:
-    """Writes the page and its tables, and returns the page's path."""
+def write_report(
+    lake: Snapshot,
+    rules: Rules,
+    folder: Path | None = None,
+    truths: Mapping[str, Parameters] | None = None,
+) -> Path:
+    """Writes the page and its tables, and returns the page's path.
+
+    `truths` are a simulation's parameters, by job.
+    """
     beside = lake.location.path if isinstance(lake.location, Folder) else Path.cwd()
     folder = folder or beside / "report"
     out = OutputFolder(folder, "report")
     out.require_ours([_PAGE])
     sources = {job: Source(lake, rules, job) for job in _ORDER if job in lake.history.last_runs()}
-    sections = _sections(lake, sources, rules)
+    sections = {
+        job: with_parameters(section, job, (truths or {}).get(job, {}))
+        for job, section in _sections(lake, sources, rules).items()
+    }
     runs = ", ".join(sorted({run.run_id for run in lake.history.last_runs().values()}))
     subtitle = (
         "A markup is price over marginal cost: 1.3 means 30% above cost. "
-        f"Written on {datetime.now(UTC):%Y-%m-%d} by markuplake {__version__}."
+        "Means weight firms by their costs, unless they say otherwise."
     )
-    footer = f"{rules} This helps an output check and does not replace it. Runs: {runs}."
+    footer = (
+        f"{rules} This helps an output check and does not replace it. "
+        f"Written on {datetime.now(UTC):%Y-%m-%d} by markuplake {__version__}. Runs: {runs}."
+    )
     checks = {job: (source.checks, sections[job]) for job, source in sources.items()}
     files = {_PAGE: page(sections, subtitle, footer), output_check.FILE: output_check.text(checks)}
     for grid in (b for s in sections.values() for b in s.blocks if isinstance(b, Grid)):
@@ -110,6 +125,5 @@ def _flow(job: str, lines: pd.DataFrame, rules: Rules) -> Grid:
             },
         }
     )
-    return Grid(
-        f"{job}_sample_flow", "Sample flow", cells, "", int(few.sum()), folded=job != INGEST
-    )
+    grid = Grid(f"{job}_sample_flow", "Sample flow", cells, "", int(few.sum()), job != INGEST)
+    return grid.worded(Table=Coded.name, Step=Coded.names_in)

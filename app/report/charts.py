@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple
 
+from markuplake.report.content import number
 from markuplake.report.page import render
+from markuplake.report.styles import IN_TURN, OF_METHODS, OWN, Style
 
 Points = Sequence[tuple[float, float]]
 Band = Sequence[tuple[float, float, float]]
 """An x, and the lower and upper end there."""
 
 _WIDTH, _HEIGHT = 440, 270
-_COLOURS = ("#1f5f8b", "#c8553d", "#3d8b5f", "#8a5fa8", "#b8860b", "#555555")
-_LONGEST_LABEL = 26
+_LONGEST_LABEL = 34
 
 
 class _Mark(NamedTuple):
@@ -67,7 +68,7 @@ def histogram(
     for edge, share in zip(edges, shares, strict=True):
         size = max(x(edge + width) - x(edge) - 1, 1), y(0) - y(share)
         box = {"x": x(edge), "y": y(share), "width": f"{size[0]:.1f}", "height": f"{size[1]:.1f}"}
-        marks.append(_Mark("rect", {**box, "fill": _COLOURS[0]}))
+        marks.append(_Mark("rect", {**box, "fill": OWN}))
     return _svg(label, _HEIGHT, marks)
 
 
@@ -77,36 +78,49 @@ def lines(
     y_label: str,
     joined: bool = True,
     bands: Mapping[str, Band] = MappingProxyType({}),
+    of_methods: bool = False,
 ) -> str | None:
-    """Each series as dots, joined or not, with a legend if there are several.
+    """Each series as markers, joined or not, with a legend if there are several.
 
-    `bands` shades an interval around the series of the same name.
+    `bands` shades an interval around the series of the same name. Series that are `of_methods`
+    are named by them, and take their styles.
     """
     points = [point for each in series.values() for point in each]
     if not points:
         return None
-    legend = 18 * math.ceil(len(series) / 3) if len(series) > 1 else 0
+    styles = [
+        OF_METHODS[name] if of_methods else IN_TURN[at % len(IN_TURN)]
+        for at, name in enumerate(series)
+    ]
+    key, legend = _legend(series, styles, joined) if len(series) > 1 or of_methods else ([], 0)
     shaded = {n: sorted(p for p in bands.get(n, ()) if _finite(*p)) for n in series}
     ends = [end for band in shaded.values() for point in band for end in point[1:]]
     whole = all(float(p[0]).is_integer() for p in points)
     x = _Axis.covering((p[0] for p in points), 52, _WIDTH - 16, whole)
     y = _Axis.covering([*(p[1] for p in points), *ends], _HEIGHT - 44, 10 + legend)
     marks = list(_frame(x, y, x_label, y_label))
-    for index, (name, each) in enumerate(series.items()):
-        colour = _COLOURS[index % len(_COLOURS)]
+    for (name, each), style in zip(series.items(), styles, strict=True):
         if band := shaded[name]:
             outline = [(a, low) for a, low, _ in band] + [(a, high) for a, _, high in band[::-1]]
             path = " ".join(f"{x(a)},{y(b)}" for a, b in outline)
-            marks.append(_Mark("polygon", {"points": path, "fill": colour, "class": "band"}))
+            marks.append(_Mark("polygon", {"points": path, "fill": style.colour, "class": "band"}))
         if joined:
-            path = " ".join(f"{x(a)},{y(b)}" for a, b in sorted(each))
-            stroke = {"fill": "none", "stroke": colour, "stroke-width": 2}
-            marks.append(_Mark("polyline", {"points": path, **stroke}))
-        marks += [_dot(x(a), y(b), colour) for a, b in each]
-        if legend:
-            left, top = 56 + 128 * (index % 3), 8 + 18 * (index // 3)
-            marks += [_dot(left, top, colour), _text(left + 8, top + 4, name, "start")]
-    return _svg(y_label, _HEIGHT, marks)
+            marks.append(_stroke([(x(a), y(b)) for a, b in sorted(each)], style))
+        marks += [_marker(x(a), y(b), style) for a, b in each]
+    return _svg(y_label, _HEIGHT, [*marks, *key])
+
+
+def _legend(names: Iterable[str], styles: Sequence[Style], joined: bool) -> tuple[list[_Mark], int]:
+    """Its marks and its height. An entry that does not fit starts a new row."""
+    marks, left, top = [], 8, 8
+    for name, style in zip(names, styles, strict=True):
+        text = _shortened(name, 52)
+        if left + 24 + _width(text) > _WIDTH:
+            left, top = 8, top + 18
+        marks += [_stroke([(left, top), (left + 20, top)], style)] * joined
+        marks += [_marker(left + 10, top, style), _text(left + 24, top + 4, text, "start")]
+        left += 36 + _width(text)
+    return marks, top + 10
 
 
 def intervals(rows: Sequence[tuple[str, float, float, float]], label: str) -> str | None:
@@ -114,17 +128,26 @@ def intervals(rows: Sequence[tuple[str, float, float, float]], label: str) -> st
     if not rows:
         return None
     bottom = 14 + 22 * len(rows)
-    # A capital is wider than the usual seven points of a character.
-    left = 20 + max(sum(9 if c.isupper() else 7 for c in row[0][:_LONGEST_LABEL]) for row in rows)
+    names = [_shortened(row[0], _LONGEST_LABEL) for row in rows]
+    left = 14 + max(map(_width, names))
     x = _Axis.covering([0, *(end for row in rows for end in row[1:])], left, _WIDTH - 16)
     marks = [_line(x(tick), 4, x(tick), bottom, "grid" if tick else "zero") for tick in x.ticks]
     marks += _x_labels(x, bottom, label)
-    for index, (name, estimate, low, high) in enumerate(rows):
+    for index, (_, estimate, low, high) in enumerate(rows):
         y = 18 + 22 * index
-        short = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
-        marks += [_text(left - 10, y + 4, short, "end"), _line(x(low), y, x(high), y, "bar")]
-        marks.append(_dot(x(estimate), y, _COLOURS[0]))
+        marks += [_text(left - 10, y + 4, names[index], "end"), _line(x(low), y, x(high), y, "bar")]
+        marks.append(_marker(x(estimate), y, IN_TURN[0]))
     return _svg(label, bottom + 44, marks)
+
+
+def _shortened(name: str, longest: int) -> str:
+    text = number(name)
+    return text if len(text) <= longest else text[: longest - 1] + "…"
+
+
+def _width(text: str) -> int:
+    """In points, at most, of the widest common typeface."""
+    return sum(4 if c in " ,.-'fijlrt" else 8 if c.islower() else 9 for c in text)
 
 
 def _finite(*values: float | None) -> bool:
@@ -153,8 +176,19 @@ def _line(x1: float, y1: float, x2: float, y2: float, kind: str) -> _Mark:
     return _Mark("line", {"x1": x1, "y1": y1, "x2": x2, "y2": y2, "class": kind})
 
 
-def _dot(x: float, y: float, colour: str) -> _Mark:
-    return _Mark("circle", {"cx": x, "cy": y, "r": 3.2, "fill": colour})
+def _stroke(points: Points, style: Style) -> _Mark:
+    line = {"stroke": style.colour, "stroke-width": 2, "stroke-dasharray": style.dashes}
+    return _Mark(
+        "polyline", {"points": " ".join(f"{x},{y}" for x, y in points), "fill": "none", **line}
+    )
+
+
+def _marker(x: float, y: float, style: Style) -> _Mark:
+    if not style.marker:
+        return _Mark("circle", {"cx": x, "cy": y, "r": 3.2, "fill": style.colour})
+    return _Mark(
+        "path", {"d": style.marker, "transform": f"translate({x} {y})", "fill": style.colour}
+    )
 
 
 def _svg(label: str, height: float, marks: Iterable[_Mark]) -> str:

@@ -1,9 +1,35 @@
 """What a report is made of, before it is written as HTML, CSV or LaTeX."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
+
+
+class Label(str):
+    """A code word, which stays as it is in CSV, with the words that a reader is shown."""
+
+    words: str
+
+    def __new__(cls, code: str, words: str = "") -> "Label":
+        label = super().__new__(cls, code)
+        label.words = words
+        return label
+
+
+class Coded(str):
+    """Text in which whatever stands between backticks is set in code type."""
+
+    @classmethod
+    def name(cls, name: str) -> Label:
+        """A table's name, or a term as the user wrote it."""
+        return Label(name, cls(f"`{name}`") if "`" not in name else name)
+
+    @classmethod
+    def names_in(cls, text: str) -> Label:
+        """A job's own sentence, which names columns and tables."""
+        return Label(text, cls(re.sub(r"\b(\w+_\w+|b2b)\b", r"`\1`", text.replace("`", ""))))
 
 
 @dataclass(frozen=True)
@@ -25,6 +51,15 @@ class Grid:
     withheld: int = 0
     folded: bool = False
     """Whether the page shows it only on a click."""
+
+    def worded(self, **columns: Callable[[str], str]) -> "Grid":
+        """With the code words of these columns as labels."""
+        labelled = {
+            name: self.cells[name].map(label, na_action="ignore")
+            for name, label in columns.items()
+            if name in self.cells
+        }
+        return replace(self, cells=self.cells.assign(**labelled))
 
     @property
     def rows(self) -> list[list[object]]:
@@ -51,15 +86,41 @@ class Figure:
 
 
 @dataclass(frozen=True)
+class Summary:
+    """A method's row on the first screen."""
+
+    method: Label
+    found: str
+    sure: str = ""
+    truth: str = ""
+    """How near it came, where the data are simulated."""
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How many of a job's results have each status."""
+
+    what: str
+    counts: Mapping[str, int]
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
     about: str
     findings: Sequence[str] = ()
     blocks: Sequence[Grid | Figure] = field(default_factory=tuple)
+    summaries: Sequence[Summary] = ()
+    tallies: Sequence[Tally] = ()
+    """Of its main results, and then of all its estimates."""
+    verdicts: Mapping[str, str] = field(default_factory=dict)
+    """By method, how near its markups are to the true ones."""
 
 
 def number(value: object) -> str:
     """A cell's text. Counts get separators and other numbers three decimals, or digits enough."""
+    if isinstance(value, Label):
+        return value.words
     if value is None or value is pd.NA or value != value:
         return ""
     if isinstance(value, float):
@@ -68,10 +129,12 @@ def number(value: object) -> str:
         if 0 < abs(value) < 0.00001:
             return f"{value:.1e}"
         return f"{value:.5f}" if 0 < abs(value) < 0.001 else f"{value:.3f}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    return value if isinstance(value, str) else str(value)
 
 
 def caption(block: Grid | Figure) -> str:
     """The block's note, and what disclosure control took from it."""
     cells = "1 cell is" if block.withheld == 1 else f"{block.withheld:,} cells are"
-    return f"{block.note} {f'{cells} withheld.' if block.withheld else ''}".strip()
+    return type(block.note)(f"{block.note} {f'{cells} withheld.' * bool(block.withheld)}".strip())

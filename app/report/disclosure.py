@@ -15,6 +15,8 @@ from markuplake.schemas.estimates import POOLED
 
 CHECKS = ("firms", "largest_firms_share", "dominant_firms_share")
 """What an output checker needs to know of a number."""
+DECIMALS = 2
+"""Of a percentile, since it can be one firm's own value."""
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,7 @@ def _to_protect(
 
 
 def percentile(value: Column, probability: float, rules: Rules) -> Column:
-    """A measure, rounded since it can be one firm's own value. A thin tail is withheld."""
+    """A measure, rounded. A thin tail is withheld."""
     tail = min(probability, 1 - probability)
     is_thick = F.count(value) * tail + 1e-9 >= (rules.min_firms if tail < 0.5 else 0)
-    return F.when(is_thick, F.round(F.percentile(value, probability), 2))
+    return F.when(is_thick, F.round(F.percentile(value, probability), DECIMALS))

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import pandas as pd
 
-from markuplake.report import charts
-from markuplake.report.content import Coefficient, Figure, Grid
+from markuplake.report import charts, words
+from markuplake.report.content import Coded, Coefficient, Figure, Grid, Label, Tally, number
 from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.statuses import OK
 
@@ -14,6 +15,14 @@ ERRORS = "Standard errors are in brackets."
 WITHHELD = "The results are withheld under the disclosure rules."
 
 _MOST_INTERVALS = 16
+_HEADINGS = {
+    "std_error": "Standard error",
+    "ci_low": "95% low",
+    "ci_high": "95% high",
+    "p_value": "p-value",
+    "n_obs": "Observations",
+    "n_identifying": "Identifying",
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,21 @@ class Estimates:
     @property
     def withheld(self) -> int:
         return len(self.rows) - len(self.released)
+
+    @property
+    def tally(self) -> Tally:
+        return Tally("estimates", self.rows["status"].value_counts().to_dict())
+
+    def labels(self, model: str, sample: str, term: str = "") -> tuple[str, Label, Label]:
+        """In words. The user's own regressions are shown as they were written."""
+        if self.job == "regressions":
+            return (
+                model,
+                words.group(sample) if sample == POOLED else Coded.name(sample),
+                Coded.name(term),
+            )
+        named = words.method if self.job == "compare" else words.term
+        return words.model(model), words.sample(self.job, model, sample), named(term)
 
     def reliable(self, model: str, term: str) -> pd.DataFrame:
         """The released rows whose status is ok, by sample."""
@@ -62,7 +86,9 @@ class Estimates:
         statuses = (rows[rows["term"] == term] if term else rows)["status"].value_counts()
         if statuses.empty:
             return WITHHELD
-        return f"The data give no reliable {what}: the status is {statuses.index[0]}."
+        return (
+            f"The data give no reliable {what}: the status is “{words.plain(statuses.index[0])}”."
+        )
 
     def by_sample(
         self,
@@ -80,7 +106,7 @@ class Estimates:
         chosen = self.where(keys.isin(list(labels)))
         cells: dict[str, dict[str, object]] = {}
         for row in chosen.released.itertuples():
-            line = cells.setdefault(row.sample, {heading: row.sample})
+            line = cells.setdefault(row.sample, {heading: self.labels(row.model, row.sample)[1]})
             line[labels[row.model, row.term]] = Coefficient(row.estimate, row.std_error, row.status)
             line["Observations"] = max(line.get("Observations", 0), _count(row))  # type: ignore[call-overload]
         frame = pd.DataFrame(list(cells.values()))
@@ -97,19 +123,24 @@ class Estimates:
         cells: dict[str, dict[str, object]] = {}
         counts: dict[str, object] = {"Term": "Observations"}
         for row in self.released.itertuples():
-            parts = [
-                part
-                for part, varies in zip((row.model, row.sample), several, strict=True)
-                if varies
-            ]
-            column = ", ".join(parts) or "Estimate"
-            line = cells.setdefault(row.term, {"Term": row.term})
+            *names, term = self.labels(row.model, row.sample, row.term)
+            parts = list(compress(names, several)) or ["Estimate"]
+            shown = [number(part) for part in parts]
+            column = Label(", ".join(parts), type(shown[-1])(", ".join(shown)))
+            line = cells.setdefault(row.term, {"Term": term})
             line[column], counts[column] = (
                 Coefficient(row.estimate, row.std_error, row.status),
                 _count(row),
             )
         frame = pd.DataFrame([*cells.values(), counts] if cells else [], dtype=object)
-        yield Grid(f"{self.job}_{name}", title, frame, f"{note} {ERRORS}", self.withheld, folded)
+        yield Grid(
+            f"{self.job}_{name}",
+            title,
+            frame,
+            type(note)(f"{note} {ERRORS}"),
+            self.withheld,
+            folded,
+        )
 
     def chart(self, title: str, model: str, term: str, label: str) -> Figure:
         rows = self.reliable(model, term).dropna(subset=["ci_low", "ci_high"])
@@ -117,14 +148,20 @@ class Estimates:
         if len(rows) > _MOST_INTERVALS:
             note += f" The {_MOST_INTERVALS} samples with the most observations, of {len(rows):,}."
             rows = rows.nlargest(_MOST_INTERVALS, "n_obs")
-        bars = list(rows[["estimate", "ci_low", "ci_high"]].itertuples(name=None))
+        ends = rows[["estimate", "ci_low", "ci_high"]].itertuples(name=None)
+        bars = [(self.labels(model, sample)[1], *rest) for sample, *rest in ends]
         return Figure(title, charts.intervals(bars, label), note)
 
     def listed(self) -> Grid:
         """Every released row. The diagnostics stay in the lake, as some are minima or maxima."""
         cells = self.released.drop(columns=["released", "n_firms"])
         cells = cells.astype({"n_obs": "Int64", "n_identifying": "Int64"})
-        return Grid(f"{self.job}_estimates", "All estimates", cells, "", self.withheld, folded=True)
+        keys = ["model", "sample", "term"]
+        named = [self.labels(*row) for row in cells[keys].itertuples(index=False)]
+        cells[keys] = pd.DataFrame(named, cells.index, keys, dtype=object)
+        cells = cells.rename(columns=lambda name: Label(name, _HEADINGS.get(name, name.title())))
+        grid = Grid(f"{self.job}_estimates", "All estimates", cells, "", self.withheld, folded=True)
+        return grid.worded(status=words.status)
 
 
 def _count(row: tuple) -> int:

@@ -4,7 +4,8 @@ import csv
 import io
 import re
 
-from markuplake.report.content import Coefficient, Grid, caption, number
+from markuplake.report import words
+from markuplake.report.content import Coded, Coefficient, Grid, caption, number
 from markuplake.schemas.statuses import OK
 from markuplake.terminal import spreadsheet_cell
 
@@ -66,7 +67,7 @@ def as_latex(grid: Grid) -> str:
         rf"\caption{{{_text(grid.title)}}}",
         rf"\begin{{tabular}}{{{alignment or 'l'}}}",
         r"\toprule",
-        " & ".join(_text(str(name)) for name in grid.cells) + r" \\",
+        " & ".join(_text(number(name)) for name in grid.cells) + r" \\",
         r"\midrule",
         *(" & ".join(map(_cell, row)) + r" \\" for row in grid.rows),
         r"\bottomrule",
@@ -82,10 +83,12 @@ def _cell(value: object) -> str:
         text = _text(number(value))
         return text if isinstance(value, str) else re.sub("^-", "$-$", text)
     error = f"({number(value.std_error)})" if number(value.std_error) else ""
-    status = "" if value.status == OK else rf"\emph{{{_text(value.status)}}}"
+    status = "" if value.status == OK else rf"\emph{{{_text(words.plain(value.status))}}}"
     return " ".join(part for part in (_cell(value.estimate), error, status) if part)
 
 
 def _text(text: str) -> str:
-    words = _CONTROLS.sub(" ", text).split()
-    return _LIGATURES.sub(r"\1{}", "".join(_LATEX.get(sign, sign) for sign in " ".join(words)))
+    signs = " ".join(_CONTROLS.sub(" ", text).split())
+    parts = signs.split("`") if isinstance(text, Coded) else [signs]
+    escaped = (_LIGATURES.sub(r"\1{}", "".join(_LATEX.get(s, s) for s in part)) for part in parts)
+    return "".join(rf"\texttt{{{part}}}" if at % 2 else part for at, part in enumerate(escaped))

@@ -1,11 +1,14 @@
 """The level of markups in a sample and its groups, as a table and as a sentence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.lake.columns import divide
+from markuplake.report import words
 from markuplake.report.content import Grid
 from markuplake.report.disclosure import Released, Rules, percentile
 from markuplake.report.source import Source
@@ -35,24 +38,30 @@ class Levels:
     found: Released
 
     @classmethod
-    def of(cls, source: Source, rows: DataFrame, group: str) -> "Levels":
-        return cls(source.job, source.samples(rows, F.col(group), **measures()))
+    def of(cls, source: Source, rows: DataFrame, group: str, **more: Column) -> "Levels":
+        """`more` are further measures, for `whole`."""
+        return cls(source.job, source.samples(rows, F.col(group), **measures(), **more))
 
-    def grid(self, title: str, heading: str) -> Grid:
+    @property
+    def whole(self) -> dict[str, Any]:
+        """The measures of all firms together that are known and may be shown."""
+        rows = self.found.cells[self.found.cells["sample"] == POOLED]
+        return rows.iloc[0].dropna().to_dict() if len(rows) else {}
+
+    def grid(self, title: str, heading: str, label: Callable[[str], str] = words.group) -> Grid:
         cells = self.found.cells.sort_values("sample", key=lambda s: s != POOLED, kind="stable")
         cells = cells.rename(columns={"sample": heading, "firms": "Firms", "rows": "Observations"})
         note = "Price over marginal cost, where the status is ok."
         columns = [heading, *measures(), "Firms", "Observations"]
-        return Grid(f"{self.job}_levels", title, cells[columns], note, self.found.withheld)
+        grid = Grid(f"{self.job}_levels", title, cells[columns], note, self.found.withheld)
+        return grid.worded(**{heading: label})
 
     def sentence(self) -> str:
-        whole = self.found.cells[self.found.cells["sample"] == POOLED]
-        if whole.empty:
+        if not (row := self.whole):
             if self.found.withheld:
                 return "The markups are withheld under the disclosure rules."
-            return "No markup has the status ok; the table of statuses says why."
-        row = whole.iloc[0]
+            return "No markup has the status ok; the statuses say why."
         return (
-            f"Across {row['firms']:,} firms the median markup is {row['Median']:.2f}, and the "
-            f"cost-weighted mean {row['Cost-weighted']:.2f}."
+            f"The markup is {row['Cost-weighted']:.2f} across {row['firms']:,} firms, and its "
+            f"median {row['Median']:.2f}."
         )

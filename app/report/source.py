@@ -14,9 +14,9 @@ from markuplake.jobs.shared.context import Context
 from markuplake.jobs.shared.frames import finite, to_pandas
 from markuplake.jobs.shared.quantiles import quantiles
 from markuplake.lake.store.snapshot import Snapshot
-from markuplake.report import charts
-from markuplake.report.content import Figure, Grid
-from markuplake.report.disclosure import Released, Rules, release
+from markuplake.report import charts, words
+from markuplake.report.content import Figure, Grid, Tally
+from markuplake.report.disclosure import DECIMALS, Released, Rules, release
 from markuplake.report.estimates import Estimates
 from markuplake.report.output_check import FAMILY, for_checker
 from markuplake.schemas.estimates import POOLED
@@ -65,15 +65,20 @@ class Source:
         cells = found.cells.drop(columns=FAMILY).drop_duplicates("sample")
         return replace(found, cells=cells.sort_values("sample", ignore_index=True))
 
-    def estimates(self, passed: Collection[str], pooled: Collection[str] = ()) -> Estimates:
+    def estimates(
+        self, passed: Collection[str], pooled: Collection[str] = (), medians: Collection[str] = ()
+    ) -> Estimates:
         """The job's estimates. A row is released if its sample has passed the rules.
 
         In the models that start with one of `pooled`, `sample` names a specification, not a group
-        of firms, so the whole sample must have passed.
+        of firms, so the whole sample must have passed. The terms named in `medians` can be one
+        firm's own value, and are rounded as percentiles are.
         """
         table = self.table(f"{self.job}_estimates")
         firms = F.try_element_at("diagnostics", F.lit("n_firms")).alias("n_firms")
         rows = to_pandas(table.select("*", firms).drop("diagnostics", "run_id"))
+        is_median = rows["term"].isin(list(medians))
+        rows["estimate"] = rows["estimate"].mask(is_median, rows["estimate"].round(DECIMALS))
         rows = rows.assign(later=rows["sample"] != POOLED)
         rows = rows.sort_values(["model", "later", "sample", "term"]).drop(columns="later")
         group = rows["sample"].mask(rows["model"].str.startswith(tuple(pooled)), POOLED)
@@ -91,7 +96,7 @@ class Source:
         firms: Sequence[str] = ("firm_id",),
     ) -> Figure:
         """Bins have round edges and span the middle 98%, so they show no minimum or maximum."""
-        bins, width = self._bins(rows, variable, 24)
+        bins, width = self.bins(rows, variable, 24)
         found = self.release(bins, ["bin"], firms=firms)
         cells = found.cells
         shares = 100 * cells["rows"] / cells["rows"].sum()
@@ -101,10 +106,10 @@ class Source:
 
     def distributions(self, title: str, rows: DataFrame, group: str, note: str) -> Figure:
         """A histogram of `markup` for each group, drawn as lines."""
-        bins, width = self._bins(rows, F.col("markup"), 10)
+        bins, width = self.bins(rows, F.col("markup"), 10)
         found = self.release(bins, [group, "bin"])
         series = {
-            name: list(
+            words.kind(name): list(
                 zip((c["bin"] + 0.5) * width, 100 * c["rows"] / c["rows"].sum(), strict=True)
             )
             for name, c in found.cells.groupby(group)
@@ -124,7 +129,7 @@ class Source:
         note: str = "",
         firms: Sequence[str] = ("firm_id",),
     ) -> Figure:
-        bins, _ = self._bins(rows, x[1], 20)
+        bins, _ = self.bins(rows, x[1], 20)
         averages = {name: F.avg(y) for name, y in {**means, "_x": x[1]}.items()}
         found = self.release(bins, ["bin"], averages, firms)
         cells = found.cells.dropna()
@@ -132,7 +137,7 @@ class Source:
         svg = charts.lines(series, x[0], y_label, joined=False)
         return Figure(title, svg, f"Means within bins. {note}", found.withheld)
 
-    def statuses(self, rows: DataFrame, what: str) -> Grid:
+    def statuses(self, rows: DataFrame, what: str) -> tuple[Grid, Tally]:
         """How many rows got each status. A status says nothing of a firm's amounts."""
         counts = to_pandas(rows.groupBy("status").count()).sort_values(
             ["count", "status"], ascending=False
@@ -140,10 +145,11 @@ class Source:
         meanings = {word: status.meaning for word, status in STATUSES.items()}
         counts["Meaning"] = counts["status"].map(meanings).fillna("")
         cells = counts.rename(columns={"status": "Status", "count": what})
-        title = f"Statuses of {what.lower()}"
-        return Grid(f"{self.job}_statuses", title, cells, "docs/statuses.md says what may help.")
+        grid = Grid(f"{self.job}_statuses", f"Statuses of {what.lower()}", cells)
+        tally = Tally(what.lower(), counts.set_index("status")["count"].to_dict())
+        return grid.worded(Status=words.status), tally
 
-    def _bins(self, rows: DataFrame, variable: Column, count: int) -> tuple[DataFrame, float]:
+    def bins(self, rows: DataFrame, variable: Column, count: int) -> tuple[DataFrame, float]:
         rows = rows.withColumn("_x", finite(variable))
         context = Context.of(rows.sparkSession)
         low, high = quantiles(rows, F.col("_x"), [0.01, 0.99], context).get(POOLED, (0.0, 1.0))

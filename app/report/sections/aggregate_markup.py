@@ -13,7 +13,7 @@ from markuplake.jobs.shared import aggregate_markup as aggregate
 from markuplake.jobs.shared.aggregate_markup import CONTINUING, TOP, in_cells
 from markuplake.jobs.shared.context import Context
 from markuplake.jobs.shared.frames import divide, to_pandas
-from markuplake.report import charts
+from markuplake.report import charts, words
 from markuplake.report.content import Figure, Grid
 from markuplake.report.disclosure import Released, Rules, percentile
 from markuplake.report.source import Source
@@ -66,6 +66,19 @@ class AggregateMarkup:
             _parts(parts, "sector", source),
         )
 
+    def certainty(self) -> str:
+        """Of the last year's level."""
+        whole = self.cells[self.cells["sector"] == POOLED]
+        if whole.empty:
+            return ""
+        last = whole.iloc[-1]
+        if pd.isna(last[_LOW]):
+            return "There is no interval, for want of a bootstrap."
+        return (
+            f"Weighted by sales, it is {last[_MEAN]:.2f} in {last['year']} (95% interval "
+            f"{last[_LOW]:.2f} to {last[_HIGH]:.2f})."
+        )
+
     def findings(self) -> Iterator[str]:
         if POOLED not in self.changes.index:
             return
@@ -108,7 +121,8 @@ class AggregateMarkup:
         note = (
             "The sales-weighted markup in the first and last year shown, and the last year's HHI."
         )
-        yield Grid("production_changes", "Markups by sector, first and last", changes, note)
+        title = "Markups by sector, first and last"
+        yield Grid("production_changes", title, changes, note).worded(Sector=words.group)
         title = "Where the change came from, over all years"
         yield _grid("production_parts", title, self.sector_parts, _OF_PARTS)
         title = "Where the change came from, year by year"
@@ -234,5 +248,5 @@ def _grid(name: str, title: str, found: Released, note: str, folded: bool = Fals
     cells = found.cells
     if "sector" in cells:
         cells = cells.sort_values("sector", key=lambda sector: sector != POOLED, kind="stable")
-    cells = cells.rename(columns=lambda column: column[0].upper() + column[1:])
-    return Grid(name, title, cells, note, found.withheld, folded)
+    cells = cells.rename(columns=words.capitalised)
+    return Grid(name, title, cells, note, found.withheld, folded).worded(Sector=words.group)

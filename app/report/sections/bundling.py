@@ -1,4 +1,4 @@
-"""The paper's markups by type of firm, and its figures, equations 14 to 16, and Table 7."""
+"""Markups by type of firm, bundles' discounts, and the regressions on types and tariffs."""
 
 from collections.abc import Iterator
 
@@ -7,8 +7,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.lake.columns import divide
-from markuplake.report import charts
-from markuplake.report.content import Figure, Grid, Section
+from markuplake.report import charts, words
+from markuplake.report.content import Coded, Figure, Grid, Section, Summary
+from markuplake.report.disclosure import percentile
 from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
@@ -21,15 +22,21 @@ _ABOUT = (
 )
 _RATES = {"output_tariff": "Output tariff", "input_tariff": "Input tariff"}
 _TABLE_7 = {"firm_type", "liberalisation", "tariffs"}
-_MOST_COUNTRIES = 6  # The charts have six colours.
+_MOST_COUNTRIES = 6  # The charts have six styles.
 
 
 def section(source: Source) -> Section:
     if "bundling_markups" not in source.lake.names:
-        advice = "No goods were chosen. Pick them from the table bundling_pairs, and set products."
-        return Section("Bundling", _ABOUT, [advice])
+        advice = Coded(
+            "No goods were chosen. Pick them from the table `bundling_pairs`, and set `products`."
+        )
+        return Section(
+            "Bundling", _ABOUT, [advice], (), [Summary(words.method(source.job), advice)]
+        )
     markups = reliable(source.table("bundling_markups"), "value")
-    levels = Levels.of(source, markups, "firm_type")
+    error = 100 * divide("marginal_cost_std_error", "marginal_cost")
+    levels = Levels.of(source, markups, "firm_type", error=percentile(error, 0.5, source.rules))
+    statuses, tally = source.statuses(source.table("bundling_groups"), "Firm-country-years")
     # The regressions contrast the types of firm, so one type that fails withholds them all.
     pooled = () if levels.found.withheld else ("equation_",)
     passed, production = set(levels.found.cells["sample"]), _from_production(source)
@@ -41,7 +48,7 @@ def section(source: Source) -> Section:
         estimates.rows.loc[estimates.rows["sample"] == POOLED, "released"] = False
     note = "The outcome is the log of the markup less one; columns are levels of aggregation."
     blocks: list[Grid | Figure] = [
-        levels.grid("Markups by type of firm", "Type"),
+        levels.grid("Markups by type of firm", "Type", words.kind),
         source.histogram("Markups", markups, F.col("markup"), "Markup"),
         _discounts(source),
         *_by_type(source, production),
@@ -57,11 +64,17 @@ def section(source: Source) -> Section:
             "The outcome is the log of a firm-year's markup less one, with firms' effects.",
             folded=True,
         ),
-        source.statuses(source.table("bundling_groups"), "Firm-country-years"),
+        statuses,
         estimates.listed(),
     ]
     findings = [levels.sentence(), *_bundlers(source), *_premium(estimates)]
-    return Section("Bundling", _ABOUT, findings, blocks)
+    sure = ""
+    if "error" in levels.whole:
+        sure = (
+            f"The median standard error of a good's marginal cost is {levels.whole['error']:.0f}%."
+        )
+    summary = Summary(words.method(source.job), levels.sentence(), sure)
+    return Section("Bundling", _ABOUT, findings, blocks, [summary], [tally, estimates.tally])
 
 
 def _firm_years(source: Source) -> DataFrame:
@@ -77,7 +90,7 @@ def _from_production(source: Source) -> DataFrame | None:
 
 
 def _by_type(source: Source, production: DataFrame | None) -> Iterator[Figure]:
-    """Figure 4: the same firms' markups from their sales and from production."""
+    """The same firms' markups from their sales and from production."""
     title = "Markups by type of firm, from {}"
     rows = reliable(_firm_years(source), "value")
     yield source.distributions(title.format("sales"), rows, "firm_type", "Firm-years.")
@@ -87,7 +100,7 @@ def _by_type(source: Source, production: DataFrame | None) -> Iterator[Figure]:
 
 
 def _tariffs(source: Source) -> Iterator[Figure]:
-    """Figures 2, 5 and 6. The weights, and the choice of markets, come from firms' sales."""
+    """The weights, and the choice of markets, come from firms' sales."""
     if "bundling_tariffs" not in source.lake.names:
         return
     sales = source.table("bundling_groups").select("firm_id", "country", "year", "value")

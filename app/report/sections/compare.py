@@ -7,11 +7,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.lake.columns import divide
-from markuplake.report import charts
-from markuplake.report.content import Figure, Grid, Section
+from markuplake.report import charts, words
+from markuplake.report.content import Figure, Grid, Section, Summary
 from markuplake.report.disclosure import Released, percentile
-from markuplake.report.estimates import Estimates
 from markuplake.report.levels import measures, reliable
+from markuplake.report.sections.truth import LABEL, Truth
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
 
@@ -30,21 +30,30 @@ def section(source: Source) -> Section:
     yearly = source.release(markups, ["method", "year"], measures(), summed=["year"])
     sectors = source.release(markups, ["method", "sector"], measures() | spread, summed=["sector"])
     series = {
-        method: list(zip(cells["year"], cells["Cost-weighted"], strict=True))
+        words.method(method): list(zip(cells["year"], cells["Cost-weighted"], strict=True))
         for method, cells in yearly.cells.groupby("method")
     }
+    truth = Truth.of(source, markups)
+    if truth and (true := truth.by_year()):
+        series[LABEL] = true
     estimates = source.estimates([POOLED])
     passed = {*methods.cells["method"], *_pairs(source, markups), *_elasticity(source)}
     estimates.rows["released"] &= estimates.rows["term"].isin(passed)
     correlations = estimates.reliable_terms("rank_correlation")
-    bars = list(correlations[["estimate", "ci_low", "ci_high"]].dropna().itertuples(name=None))
+    ends = correlations[["estimate", "ci_low", "ci_high"]].dropna().itertuples(name=None)
+    bars = [(words.method(pair), *rest) for pair, *rest in ends]
+    over_time = Figure(
+        "Cost-weighted markups over time",
+        charts.lines(series, "Year", "Markup", of_methods=True),
+        "Each method covers its own firms." + " The truth is that of all." * (LABEL in series),
+        yearly.withheld,
+    )
+    levels = _grid("compare_methods", "Markups by method", methods)
     blocks: list[Grid | Figure] = [
-        _grid("compare_methods", "Markups by method", methods),
-        Figure(
-            "Cost-weighted markups over time",
-            charts.lines(series, "Year", "Markup"),
-            "",
-            yearly.withheld,
+        *(
+            [truth.figure(), over_time, truth.grid(False), truth.grid(True), levels]
+            if truth
+            else [levels, over_time]
         ),
         Figure(
             "Do the methods rank firms alike?",
@@ -56,8 +65,15 @@ def section(source: Source) -> Section:
         _grid("compare_years", "Markups by method and year", yearly, folded=True),
         estimates.listed(),
     ]
+    statuses = source.table("markups").where("method = 'accounting'")
     return Section(
-        "Across methods", _ABOUT, list(_findings(methods.cells, correlations, estimates)), blocks
+        "Across methods",
+        _ABOUT,
+        list(_findings(methods.cells, correlations)),
+        blocks,
+        list(_accounting(methods.cells)),
+        [source.statuses(statuses, "Accounting markups")[1], estimates.tally],
+        truth.verdicts() if truth else {},
     )
 
 
@@ -76,22 +92,32 @@ def _elasticity(source: Source) -> set[str]:
 
 
 def _grid(name: str, title: str, found: Released, folded: bool = False) -> Grid:
-    cells = found.cells.drop(columns="rows").rename(columns=lambda n: n[0].upper() + n[1:])
-    return Grid(name, title, cells, "Firm-years whose status is ok.", found.withheld, folded)
+    cells = found.cells.drop(columns="rows").rename(columns=words.capitalised)
+    grid = Grid(name, title, cells, "Firm-years whose status is ok.", found.withheld, folded)
+    return grid.worded(Method=words.method)
 
 
-def _findings(
-    methods: pd.DataFrame, correlations: pd.DataFrame, estimates: Estimates
-) -> Iterator[str]:
-    levels = methods.set_index("method")["Cost-weighted"].sort_values()
-    if len(levels):
-        listed = ", ".join(f"{level:.2f} by {method}" for method, level in levels.items())
-        yield f"The cost-weighted markup is {listed}."
-    else:
+def _accounting(methods: pd.DataFrame) -> Iterator[Summary]:
+    for row in methods[methods["method"] == "accounting"].to_dict("records"):
+        yield Summary(
+            words.method("accounting"),
+            f"Sales are {row['Cost-weighted']:.2f} times recorded costs "
+            f"across {row['firms']:,} firms.",
+            "It is no estimate, and is too high by any cost that it leaves out, such as capital's.",
+        )
+
+
+def _findings(methods: pd.DataFrame, correlations: pd.DataFrame) -> Iterator[str]:
+    """They open the first screen."""
+    levels = methods[methods["method"] != "accounting"]["Cost-weighted"]
+    if methods.empty:
         yield "No method has markups that can be shown."
+    elif len(levels) > 1:
+        yield f"The {len(levels)} methods that estimate a level put the markup {_span(levels)}."
     if len(correlations):
-        best = correlations["estimate"].idxmax()
-        highest = correlations["estimate"][best]
-        yield f"The closest rankings of firms are by {best}, with a correlation of {highest:.2f}."
-    if phrase := estimates.phrase("markup_elasticity", "pricing_to_market"):
-        yield f"Pricing to market gives no level, but an elasticity to exchange rates of {phrase}."
+        yield f"Any two rankings of the same firms correlate {_span(correlations['estimate'])}."
+
+
+def _span(values: pd.Series) -> str:
+    low, high = f"{values.min():.2f}", f"{values.max():.2f}"
+    return f"at {low}" if low == high else f"between {low} and {high}"

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from markuplake.jobs.shared.frames import to_pandas
-from markuplake.report import charts
-from markuplake.report.content import Coefficient, Figure, Grid, Section
+from markuplake.lake.columns import divide
+from markuplake.report import charts, words
+from markuplake.report.content import Coefficient, Figure, Grid, Section, Summary
 from markuplake.report.estimates import ERRORS, Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
@@ -48,7 +49,8 @@ def section(source: Source) -> Section:
     # A markup with no upper bound is `ok` only in an older lake, or a run without the screen.
     unbounded = F.col("markup_low").isNotNull() & F.col("markup_high").isNull()
     markups = reliable(firms, "revenue").where(~unbounded)
-    levels = Levels.of(source, markups, "product_group")
+    ends = {end: _mean_if_all_known(f"markup_{end}") for end in ("low", "high")}
+    levels = Levels.of(source, markups, "product_group", **ends)
 
     listed = [
         _reliable_groups(estimates, sales),
@@ -78,8 +80,22 @@ def section(source: Source) -> Section:
     each = source.table("nested_ces_estimates").where(f"term = 'sigma_firm' AND model = '{model}'")
     status = F.when((F.col("status") == OK) & (F.col("ci_low") <= 1), IMPRECISE)
     each = each.withColumn("status", F.coalesce(status, "status"))
-    blocks += [source.statuses(each, "Product groups"), estimates.listed()]
-    return Section("Nested CES", _ABOUT, findings, blocks)
+    statuses, tally = source.statuses(each, "Product groups")
+    blocks += [statuses, estimates.listed()]
+    sure = f"{tally.counts.get(OK, 0):,} of {sum(tally.counts.values()):,} product groups are ok."
+    if ends.keys() <= (whole := levels.whole).keys():
+        sure += (
+            " With every elasticity at an end of its 95% interval, it is "
+            f"{whole['low']:.2f} to {whole['high']:.2f}."
+        )
+    summary = Summary(words.method(source.job), levels.sentence(), sure)
+    return Section("Nested CES", _ABOUT, findings, blocks, [summary], [tally, estimates.tally])
+
+
+def _mean_if_all_known(markup: str) -> Column:
+    """Cost-weighted. A supplied elasticity has no interval."""
+    mean = divide(F.sum("value"), F.sum(divide("value", markup)))
+    return F.when(F.count(markup) == F.count("*"), mean)
 
 
 def _screened(estimates: Estimates) -> Estimates:
@@ -169,7 +185,7 @@ def _price_indices(source: Source, firms: DataFrame, sales: pd.Series) -> Iterat
 
 
 def _ranks(source: Source, firms: DataFrame) -> Iterator[Figure]:
-    """The paper's Figure I."""
+    """What sets the largest firms apart, by rank: the paper's Figure I."""
     rows = to_pandas(source.table("nested_ces_summary").where("paper_table = 'Figure I'"))
     if rows.empty:
         return
@@ -178,14 +194,16 @@ def _ranks(source: Source, firms: DataFrame) -> Iterator[Figure]:
     ranked = firms.withColumn("rank", F.row_number().over(market))
     passed = source.release(ranked.where(F.col("rank") <= len(cells)), ["rank"])
     cells = cells.loc[cells.index.intersection(passed.cells["rank"])]
-    series = {n: list(zip(cells["sales"], cells[n], strict=True)) for n in _COMPONENTS[:-1]}
+    series = {
+        words.term(n): list(zip(cells["sales"], cells[n], strict=True)) for n in _COMPONENTS[:-1]
+    }
     svg = charts.lines(series, "Log sales less the mean firm's", "Contribution", joined=False)
     note = "A point for each of the 50 highest ranks, averaged over groups and periods."
     yield Figure("Why the largest firms are large", svg, note, passed.withheld)
 
 
 def _real_output(source: Source, firms: DataFrame) -> Figure:
-    """The paper's Figure II, in bins that double in width."""
+    """In bins that double in width: the paper's Figure II."""
     ces, summed = 100 * F.col("real_output_share"), 100 * F.col("conventional_output_share")
     bins = firms.where(ces > 0).withColumn("bin", F.floor(F.log2(ces)))
     found = source.release(bins, ["bin"], {"ces": F.avg(ces), "summed": F.avg(summed)})
@@ -200,7 +218,9 @@ def _decomposition(source: Source) -> Grid | None:
     rows = to_pandas(source.table("nested_ces_decomposition").where("pooled AND firms = 'all'"))
     if rows["share"].isna().all():
         return None
-    cells: dict[str, dict[str, object]] = {name: {"Source": name} for name in _COMPONENTS}
+    cells: dict[str, dict[str, object]] = {
+        name: {"Source": words.term(name)} for name in _COMPONENTS
+    }
     for row in rows.sort_values("basis", ascending=False).itertuples():
         cells[row.component][row.basis.title()] = Coefficient(row.share, row.std_error, row.status)
     note = (
@@ -236,4 +256,4 @@ def _counterfactuals(source: Source) -> Grid:
         "Without market power, or with one product a firm",
         cells,
         note,
-    )
+    ).worded(Scenario=words.kind, Status=words.status)

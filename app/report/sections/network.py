@@ -8,7 +8,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.jobs.shared.frames import to_pandas
-from markuplake.report.content import Figure, Grid, Section
+from markuplake.report import words
+from markuplake.report.content import Coded, Figure, Grid, Section, Summary, Tally, number
 from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.source import Source
@@ -38,16 +39,12 @@ _TABLES = {
         "The same, in the quarter of sectors with the lowest and the highest elasticity",
     ),
 }
-_SELLING_TO = {
-    "to_final_use": "Final use",
-    "to_firms": "Other firms",
-    "to_firms_high_share": "Other firms, with input shares in the top 5%",
-}
+_MEDIANS = ("observed_markup", "model_markup", "markup_gap", "pearson", "spearman")
 _CAUSES = {
     INCONSISTENT_INPUTS: "The links and the accounts contradict each other, so nothing here can be "
-    "relied on. The table sample_flow names the likely cause.",
+    "relied on. The table `sample_flow` names the likely cause.",
     CENSORED: "Purchases under a reporting threshold are missing from firms' costs, so nothing "
-    "here can be relied on. Add materials to the accounts.",
+    "here can be relied on. Add `materials` to the accounts.",
 }
 
 
@@ -55,7 +52,7 @@ def section(source: Source) -> Section:
     firms = source.table("network_firms").where(F.col("status") != OTHER_YEAR)
     sellers = firms.withColumn("value", F.col("sales"))
     passed = set(source.samples(sellers, F.col("sector")).cells["sample"])
-    estimates = source.estimates(passed, _POOLED_MODELS)
+    estimates = source.estimates(passed, _POOLED_MODELS, _MEDIANS)
     pairs = reliable(source.table("network_markups"), "value")
     levels = Levels.of(source, reliable(firms, "sales"), "sector")
     has_scenarios = "network_counterfactuals" in source.lake.names
@@ -87,37 +84,41 @@ def section(source: Source) -> Section:
     for name, (forms, title) in _TABLES.items():
         chosen = estimates.where(shares & rows["model"].str.match(f"markup_({forms})_"))
         blocks += chosen.by_term(name, title, folded=True)
-    blocks += [source.statuses(firms, "Firms"), estimates.listed()]
-    findings = [
-        *(sentence for status, sentence in _CAUSES.items() if (rows["status"] == status).any()),
-        levels.sentence(),
-        *_welfare(estimates),
-        *_mistyped(firms),
-    ]
-    return Section("Firm-to-firm trade", _ABOUT, findings, blocks)
+    statuses, tally = source.statuses(firms, "Firms")
+    blocks += [statuses, estimates.listed()]
+    causes = [Coded(cause) for word, cause in _CAUSES.items() if (rows["status"] == word).any()]
+    findings = [*causes, levels.sentence(), *_welfare(estimates), *_mistyped(tally)]
+    sure = Coded(" ".join(causes or _certainty(estimates)))
+    summary = Summary(words.method(source.job), levels.sentence(), sure)
+    tallies = [replace(tally, what="firm-years"), estimates.tally]
+    return Section("Firm-to-firm trade", _ABOUT, findings, blocks, [summary], tallies)
+
+
+def _certainty(estimates: Estimates) -> Iterator[str]:
+    yield "It has no interval."
+    if phrase := estimates.phrase("elasticities", "sigma"):
+        yield f"The elasticity of final demand behind it is {phrase}."
 
 
 def _check_of_fit(
     source: Source, fit: Estimates, firms: DataFrame, pairs: DataFrame
 ) -> Iterator[Grid | Figure]:
-    """Online appendix 3.1, with its Figures 2 and 3."""
+    """Markups on firms against those on final demand, as in the paper's online appendix 3.1."""
     if fit.rows.empty:
         return
-    groups = fit.where(fit.rows["sample"].isin(list(_SELLING_TO)))
-    named = Estimates(groups.job, groups.rows.assign(sample=groups.rows["sample"].map(_SELLING_TO)))
     medians = {"Observed": ("fit", "observed_markup"), "In the model": ("fit", "model_markup")}
-    grid = named.by_sample(
+    grid = fit.by_sample(
         "fit", "Median markups, observed and in the model", medians, "", "Customers"
     )
     yield replace(
-        grid,
+        grid.worded(Customers=number),
         note="Of firms that have 95% or more of their sales with these customers. Final use is "
         "households and exports.",
     )
 
     to_firms = F.col("network_sales") / F.col("sales")
-    customers = F.when(to_firms >= 0.95, _SELLING_TO["to_firms"])
-    customers = customers.when(to_firms <= 0.05, _SELLING_TO["to_final_use"])
+    customers = F.when(to_firms >= 0.95, "to_firms")
+    customers = customers.when(to_firms <= 0.05, "to_final_use")
     observed = reliable(firms, "sales").withColumns(
         {"markup": F.col("accounting_markup"), "customers": customers}
     )
@@ -134,8 +135,8 @@ def _check_of_fit(
     )
 
 
-def _mistyped(firms: DataFrame) -> Iterator[str]:
-    if count := firms.where(F.col("status") == GROSS_ERROR).count():
+def _mistyped(tally: Tally) -> Iterator[str]:
+    if count := tally.counts.get(GROSS_ERROR):
         whose = "one firm" if count == 1 else f"{count:,} firms"
         yield f"The accounts of {whose} seem mistyped, and were left out of the estimation."
 
@@ -156,9 +157,9 @@ def _counterfactuals(source: Source) -> Grid:
     cells = to_pandas(table.select(*(name for name in names if name in table.columns)))
     note = "New over old: 1.02 is a gain of 2%."
     title = "If firms had to charge one price"
-    return Grid(
-        "network_counterfactuals", title, cells.sort_values("scenario").rename(columns=names), note
-    )
+    cells = cells.sort_values("scenario").rename(columns=names)
+    grid = Grid("network_counterfactuals", title, cells, note)
+    return grid.worded(Ban=words.kind, Status=words.status)
 
 
 def _welfare(estimates: Estimates) -> Iterator[str]:
@@ -171,4 +172,5 @@ def _welfare(estimates: Estimates) -> Iterator[str]:
                 interval = f" (95% interval {row.ci_low - 1:+.2%} to {row.ci_high - 1:+.2%})"
             yield f"{premise}, welfare would {verb} by {abs(row.estimate - 1):.2%}{interval}."
         else:
-            yield f"{premise}, the effect on welfare is in doubt: the status is {row.status}."
+            status = words.plain(row.status)
+            yield f"{premise}, the effect on welfare is in doubt: the status is “{status}”."

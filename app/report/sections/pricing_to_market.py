@@ -1,4 +1,4 @@
-"""The paper's Tables 1 to 10 and 13, and pass-through."""
+"""Elasticities to exchange rates by sample, pass-through, and the trade behind them."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,8 +9,8 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from markuplake.jobs.pricing_to_market.paper_tables import sample_columns
-from markuplake.report import charts
-from markuplake.report.content import Figure, Grid, Section
+from markuplake.report import charts, words
+from markuplake.report.content import Coded, Figure, Grid, Section, Summary
 from markuplake.report.estimates import Estimates
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
@@ -32,6 +32,10 @@ _ABOUT = (
 _ABOUT_IMPORTS = (
     "How the prices of imports, in the home currency, move with the supplier's currency. Suppliers "
     "in different countries do not share a marginal cost, so no figure here is one of markups."
+)
+_TOO_NARROW = (
+    "These intervals may be much too narrow, since a destination's prices share shocks that last. "
+    "The option `cluster: shock` allows for them."
 )
 _COMPARISONS = ("tpsfe", "fid+t", "fit+d", "d+t", "s_difference", "ols")
 _LEVEL = 0.05
@@ -66,7 +70,7 @@ def section(source: Source) -> Section:
         blocks += [_path(source, estimates, model, names[model], options) for model in names]
     for split in options.all_splits or [()]:
         own = estimates.where(_of_split(estimates, split) | (estimates.rows["sample"] == POOLED))
-        by = f", by {' and '.join(split)}" if split else ""
+        by = f", by {_dimensions(split)}" if split else ""
         blocks += [
             own.chart(f"{name} to the exchange rate{by}", model, term, "Elasticity")
             for model, name in names.items()
@@ -86,24 +90,32 @@ def section(source: Source) -> Section:
         )
     )
     if not estimates.of("ols").rows.empty:
-        columns = {model: (model, "log_rate") for model in _COMPARISONS}
-        note = "Fixed effects are by firm (f), item (i), destination (d) and period (t)."
+        columns = {words.model(model): (model, "log_rate") for model in _COMPARISONS}
+        note = "Only the first allows for firms' choice of destinations."
         blocks.append(
             estimates.by_sample("estimators", "Other estimators of the elasticity", columns, note)
         )
     headline = source.table("pricing_to_market_estimates").where(
         "model = 'tpsfe' AND term = 'log_rate'"
     )
-    blocks += [source.statuses(headline, "Samples"), _identifying(source, panel)]
+    statuses, tally = source.statuses(headline, "Samples")
+    blocks += [statuses, _identifying(source, panel)]
     blocks += [*_descriptives(source, panel, options), estimates.listed()]
-    findings = [*_responses(estimates, term, options)]
+    found, sure = _main_response(estimates, term, options)
+    findings = [f"{found} {sure}".strip(), *_other_responses(estimates, term, options)]
+    if options.cluster != SHOCK and not estimates.released.empty:
+        findings.append(Coded(_TOO_NARROW))
+        sure = Coded(f"{sure} {_TOO_NARROW}")
+    summary = Summary(words.method(source.job), found, sure)
     for split in options.all_splits:
         # Currencies and imports are questions of pass-through, and the rest of markups.
         model = "pass_through" if "invoicing" in split or options.flow == "import" else "tpsfe"
         for each in dict.fromkeys(("tpsfe", model)):
             findings += _differences(estimates, split, each, names[each].lower(), term)
     about = _ABOUT if options.flow == "export" else _ABOUT_IMPORTS
-    return Section("Pricing to market", about, findings, blocks)
+    return Section(
+        "Pricing to market", about, findings, blocks, [summary], [tally, estimates.tally]
+    )
 
 
 def _released(source: Source, panel: DataFrame, options: PricingToMarketOptions) -> Estimates:
@@ -161,7 +173,7 @@ def _path(
     bands: dict[str, list[tuple[float, float, float]]] = {}
     for sample, term, total, low, high in rows.select("sample", "term", *ends).collect():
         if (sample, term) in shown and total is not None:
-            label = sample.removeprefix("invoicing=")
+            label = words.sample(source.job, model, sample).words
             series.setdefault(label, []).append((lags[term], total))
             bands.setdefault(label, []).append((lags[term], low, high))
     after = f"{options.frequency.capitalize()}s after the rate moves"
@@ -170,30 +182,43 @@ def _path(
     return Figure(f"{name} over time", svg, note)
 
 
-def _responses(estimates: Estimates, term: str, options: PricingToMarketOptions) -> Iterator[str]:
-    exports = options.flow == "export"
+def _when(options: PricingToMarketOptions) -> str:
     lags = f"{options.lags} {options.frequency}{'s' * (options.lags > 1)}"
-    when = f" within {lags}" if options.lags else ""
+    return f" within {lags}" if options.lags else ""
 
-    def pooled(model: str, term: str) -> tuple[float, float]:
-        return tuple(estimates.reliable(model, term).loc[POOLED, ["estimate", "p_value"]])
 
+def _pooled(estimates: Estimates, model: str, term: str) -> tuple[float, float]:
+    return tuple(estimates.reliable(model, term).loc[POOLED, ["estimate", "p_value"]])
+
+
+def _main_response(
+    estimates: Estimates, term: str, options: PricingToMarketOptions
+) -> tuple[str, str]:
+    """What was found, and how sure it is."""
+    exports = options.flow == "export"
     if not (phrase := estimates.phrase("tpsfe", term)):
-        yield estimates.why_not("markup elasticity" if exports else "elasticity", "tpsfe", term)
-    elif not (found := pooled("tpsfe", term))[1] < _LEVEL:
+        return estimates.why_not(
+            "markup elasticity" if exports else "elasticity", "tpsfe", term
+        ), ""
+    (slope, p_value), sure = _pooled(estimates, "tpsfe", term), f"The elasticity is {phrase}."
+    if not p_value < _LEVEL:
         what = "Markups" if exports else "Relative prices"
-        yield f"{what} show no clear response to exchange rates: the elasticity is {phrase}."
-    else:
-        verb = "raise" if found[0] > 0 else "lower"
-        change = (
-            f"a destination's currency gains 10%, exporters {verb} their markup there"
-            if exports
-            else f"a country's currency gains 10%, its suppliers {verb} their relative prices"
-        )
-        yield f"When {change} by about {abs(10 * found[0]):.1f}%{when}: an elasticity of {phrase}."
+        return f"{what} show no clear response to exchange rates.", sure
+    verb = "raise" if slope > 0 else "lower"
+    change = (
+        f"a destination's currency gains 10%, exporters {verb} their markup there"
+        if exports
+        else f"a country's currency gains 10%, its suppliers {verb} their relative prices"
+    )
+    return f"When {change} by about {abs(10 * slope):.1f}%{_when(options)}.", sure
 
+
+def _other_responses(
+    estimates: Estimates, term: str, options: PricingToMarketOptions
+) -> Iterator[str]:
+    exports, when = options.flow == "export", _when(options)
     if phrase := estimates.phrase("pass_through", term):
-        slope = pooled("pass_through", term)[0]
+        slope = _pooled(estimates, "pass_through", term)[0]
         # An exporter who leaves its own price alone passes all of the move on to the buyer.
         share, buyers = (1 - slope, "buyers abroad") if exports else (slope, "importers")
         at_once = options.lags and estimates.phrase("pass_through", "log_rate")
@@ -208,16 +233,11 @@ def _responses(estimates: Estimates, term: str, options: PricingToMarketOptions)
             )
         )
     if phrase := estimates.phrase("tpsfe", "log_tariff"):
-        slope, p_value = pooled("tpsfe", "log_tariff")
+        slope, p_value = _pooled(estimates, "tpsfe", "log_tariff")
         verb, price = "raises" if slope > 0 else "lowers", "the price before duty"
         effect = f"{verb} {price} by about {abs(10 * slope):.1f}%"
         effect = effect if p_value < _LEVEL else f"has no clear effect on {price}"
         yield f"A tariff that adds 10% {effect}: an elasticity of {phrase}."
-    if options.cluster != SHOCK and not estimates.released.empty:
-        yield (
-            "These intervals may be much too narrow, since a destination's prices share shocks "
-            "that last. The option cluster: shock allows for them."
-        )
 
 
 def _differences(
@@ -227,7 +247,7 @@ def _differences(
     clear = rows["p_value"] < _LEVEL
     if len(rows) > _MOST_SENTENCES:
         yield (
-            f"By {' and '.join(split)}, the {name} clearly differs in {clear.sum()} of "
+            f"By {_dimensions(split)}, the {name} clearly differs in {clear.sum()} of "
             f"{len(rows)} comparisons. Chance alone would give about one in twenty."
         )
         return
@@ -236,19 +256,14 @@ def _differences(
         one, other = _halves(pair)
         verdict = "a clear difference" if clear[pair] else "a difference that may be chance,"
         yield (
-            f"The {name} is {slopes[one]:.2f} for {_in_words(one)} and {slopes[other]:.2f} for "
-            f"{_in_words(other)}: {verdict} of {estimates.phrase(model + DIFFERENCE, term, pair)}."
+            f"The {name} is {slopes[one]:.2f} for {words.split(one)} and {slopes[other]:.2f} for "
+            f"{words.split(other)}: {verdict} of "
+            f"{estimates.phrase(model + DIFFERENCE, term, pair)}."
         )
 
 
-def _in_words(sample: str) -> str:
-    return {
-        "differentiation=high": "highly differentiated goods",
-        "differentiation=low": "less differentiated goods",
-        "invoicing=producer": "invoices in the producer's currency",
-        "invoicing=local": "invoices in the buyer's currency",
-        "invoicing=vehicle": "invoices in a third currency",
-    }.get(sample, sample)
+def _dimensions(split: Sequence[str]) -> str:
+    return " and ".join(map(words.dimension, split))
 
 
 def _identifying(source: Source, panel: DataFrame) -> Grid:
@@ -325,4 +340,4 @@ def _descriptives(
             f"{note} Shares are of the cells shown.",
             found.withheld,
             folded=True,
-        )
+        ).worded(Rauch=words.kind, Differentiation=words.kind)

@@ -1,13 +1,15 @@
-"""The aggregate markup, then the paper's elasticities, markups, Figures 1 and 2 and reforms."""
+"""The aggregate markup, then elasticities, markups and costs by output, and trade reforms."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from markuplake.lake.columns import divide
-from markuplake.report.content import Figure, Grid, Section
+from markuplake.report import words
+from markuplake.report.content import Figure, Grid, Section, Summary, Tally
 from markuplake.report.estimates import Estimates
 from markuplake.report.levels import Levels, reliable
 from markuplake.report.sections.aggregate_markup import AggregateMarkup
@@ -44,7 +46,7 @@ def section(source: Source) -> Section:
         if estimates.of("output_elasticities").rows.empty
         else "output_elasticities"
     )
-    columns = {term: (model, term) for term in estimates.of(model).rows["term"]}
+    columns = {words.term(term): (model, term) for term in estimates.of(model).rows["term"]}
     aggregate = AggregateMarkup.of(source, markups)
     blocks: list[Grid | Figure] = [
         *aggregate.blocks(),
@@ -57,12 +59,15 @@ def section(source: Source) -> Section:
     blocks += tariffs.by_term(
         "tariffs",
         "Prices, costs and markups on tariffs",
-        "In logs; overall_impact is in percent.",
+        "In logs, but for the overall effect of the period's changes in tariffs.",
     )
     passing = estimates.where(estimates.rows["model"].str.startswith("pass_through"))
     blocks += passing.by_term("pass_through", "Pass-through of marginal cost to price", folded=True)
     if len(estimates.of("raval_test").rows):
-        tests = {term: ("raval_test", term) for term in ("log_gap", "gap_trend", "correlation")}
+        tests = {
+            words.term(term): ("raval_test", term)
+            for term in ("log_gap", "gap_trend", "correlation")
+        }
         note = (
             "Labour and materials should give one markup: no gap, no trend, a correlation of one."
         )
@@ -70,12 +75,17 @@ def section(source: Source) -> Section:
         blocks.append(
             replace(estimates.by_sample("raval", title, tests, note, "Sector"), folded=True)
         )
-    blocks += [source.statuses(rows, "Observations"), estimates.listed()]
+    statuses, tally = source.statuses(rows, "Observations")
+    blocks += [statuses, estimates.listed()]
 
-    findings = [*aggregate.findings(), levels.sentence(), *_left_out(rows), *_reform(estimates)]
+    findings = [*aggregate.findings(), levels.sentence(), *_left_out(tally), *_reform(estimates)]
+    about, found, sure = _ABOUT, levels.sentence(), aggregate.certainty()
     if _is_from_revenue(source, rows):
-        return Section("Production", f"{_ABOUT} {_WHY}", [*findings, _FROM_REVENUE], blocks)
-    return Section("Production", _ABOUT, findings, blocks)
+        # The change is what such markups can tell.
+        found = " ".join([*islice(aggregate.findings(), 1), found])
+        about, sure = f"{_ABOUT} {_WHY}", f"{_FROM_REVENUE} {sure}"
+    summary = Summary(words.method(source.job), found, sure)
+    return Section("Production", about, findings, blocks, [summary], [tally, estimates.tally])
 
 
 def _is_from_revenue(source: Source, rows: DataFrame) -> bool:
@@ -84,9 +94,9 @@ def _is_from_revenue(source: Source, rows: DataFrame) -> bool:
     return not rows.where("output = 'revenue' AND markup IS NOT NULL").isEmpty()
 
 
-def _left_out(rows: DataFrame) -> Iterator[str]:
-    counts = rows.agg(F.count("*"), F.count(F.when(F.col("status") != OK, 1))).collect()
-    total, doubtful = counts[0]
+def _left_out(tally: Tally) -> Iterator[str]:
+    total = sum(tally.counts.values())
+    doubtful = total - tally.counts.get(OK, 0)
     if 0 < doubtful < total:
         yield (
             f"These figures leave out {doubtful:,} of {total:,} observations, whose status is "

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from markuplake.jobs.shared.frames import to_pandas
-from markuplake.report.content import Section
+from markuplake.report.content import Coded, Label, Section, Summary
 from markuplake.report.disclosure import CHECKS, Rules
 from markuplake.report.estimates import Estimates
 from markuplake.report.output_check import of_estimate
@@ -22,7 +22,7 @@ _ABOUT = (
     "The regressions defined in the config. A coefficient is withheld if it rests on too few firms "
     "or on dominant ones, or if its name or its sample's would hold an id."
 )
-_UNCOUNTED = (
+_UNCOUNTED = Coded(
     "Some coefficients are withheld because their firms were not counted. Either their table has "
     "no firm ids, or an earlier version estimated them: run the job `regressions` again."
 )
@@ -59,8 +59,12 @@ def section(source: Source) -> Section:
         for grid in own.by_term(f"model_{number}", name, _caption(model["formula"], own))
     ]
     uncounted = (share.isna() & (firms != 0)).any()
-    blocks += [source.statuses(table, "Coefficients"), estimates.listed()]
-    return Section("Your regressions", _ABOUT, [_UNCOUNTED] if uncounted else [], blocks)
+    statuses, tally = source.statuses(table, "Coefficients")
+    blocks += [statuses, estimates.listed()]
+    title, findings = "Your regressions", [_UNCOUNTED] if uncounted else []
+    found = f"{len(shown):,} of {len(rows):,} coefficients pass the disclosure rules."
+    summary = Summary(Label(source.job, title), found, "Each is shown with its standard error.")
+    return Section(title, _ABOUT, findings, blocks, [summary], [tally])
 
 
 def _counts(table: DataFrame, rules: Rules) -> pd.DataFrame:
@@ -88,4 +92,4 @@ def _ids(formula: str) -> list[str]:
 def _caption(formula: str, estimates: Estimates) -> str:
     """The formula, unless a level that it spells out could be a firm."""
     spells = re.search(r"""['"=]""", formula) and estimates.withheld
-    return "" if spells or _ids(formula) else f"{formula}."
+    return "" if spells or _ids(formula) else Coded(f"`{formula.replace('`', '')}`.")

@@ -55,8 +55,9 @@ notebooks: install
 	$(BIN)/python -m pip install --quiet nbclient ipykernel
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $(NOTEBOOKS:%=notebooks/%.ipynb)
 
-docs: $(INSTALLED)
+docs: .venv/.docs
 	$(BIN)/python docs/generate.py
+	$(BIN)/python docs/build.py build/site
 
 install: $(INSTALLED)
 
@@ -77,6 +78,12 @@ $(BIN)/python:
 .venv/.embedded: pyproject.toml setup.py | $(BIN)/python
 	@if [ -f $(INSTALLED) ]; then $(MAKE) --no-print-directory install; else \
 		$(BIN)/python -m pip install --quiet --editable ".[embedded]"; fi
+	@touch $@
+
+# The references import the package, so the manual needs an engine too. The full install has all.
+.venv/.docs: .venv/.embedded requirements.lock
+	@if [ -f $(INSTALLED) ]; then $(MAKE) --no-print-directory install; else \
+		$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable ".[docs]"; fi
 	@touch $@
 
 # pyspark and pyspark-client overwrite each other's files. Compiling every library would take

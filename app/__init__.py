@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from markuplake.lake.session import spark_session
     from markuplake.reading import read, register_tables
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BundlingResult",
     "CompareResult",

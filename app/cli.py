@@ -29,6 +29,7 @@ app = typer.Typer(
 )
 
 _LAKE_HELP = "A folder, a URI, or '{schema: catalog.schema}'."
+_JOB_HELP = "Run only this job, and ingest. May be repeated."
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The config file.")]
 Lake = Annotated[str, typer.Option(help=_LAKE_HELP)]
@@ -39,7 +40,9 @@ Access = Annotated[
 ]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="A dotted config key and a YAML value."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="A dotted config key and a YAML value. May be repeated."
+    ),
 ]
 
 
@@ -104,7 +107,7 @@ def demo(lake: Lake = "out/demo", engine: OtherEngine = None) -> None:
 @app.command()
 def run(
     config: ConfigFile,
-    job: Annotated[list[str] | None, typer.Option(help="Run only this job, and ingest.")] = None,
+    job: Annotated[list[str] | None, typer.Option(help=_JOB_HELP)] = None,
     lake: OtherLake = None,
     settings: Settings = None,
     force: Annotated[bool, typer.Option("--force", help="Also run what is up to date.")] = False,
@@ -191,7 +194,12 @@ def sql(
     ] = None,
     engine: OtherEngine = None,
 ) -> None:
-    """Query the tables by name, as of each job's last complete run."""
+    """Query the tables by name, as of each job's last complete run.
+
+    It only reads, and refuses functions that run other programs. A table shows up to 1,000 rows,
+    and csv and json all of them. In csv, text that a spreadsheet would run as a formula gets a
+    leading apostrophe; json has the exact text.
+    """
     from markuplake import commands
 
     commands.sql(commands.open_lake(lake, run, _named(engine), config), query, output)
@@ -209,7 +217,7 @@ def report(
         int, typer.Option(min=1, help="How many of a cell's largest firms the next rule adds up.")
     ] = 2,
     dominant_share: Annotated[
-        float, typer.Option(min=0, max=1, help="Withhold cells of which they hold more.")
+        float, typer.Option(min=0, max=1, help="Withhold cells where those hold more.")
     ] = 0.85,
     engine: OtherEngine = None,
 ) -> None:
@@ -226,14 +234,19 @@ def report(
 def export(
     out: Annotated[Path, typer.Option(help="The folder to write.")],
     tables: Annotated[
-        list[str] | None, typer.Argument(metavar="[TABLE]...", help="All, if none is named.")
+        list[str] | None, typer.Argument(metavar="[TABLE]...", help="The tables; all by default.")
     ] = None,
     lake: OtherLake = None,
     config: Access = None,
-    form: Annotated[FileFormat, typer.Option("--format", help="Of the files.")] = FileFormat.csv,
+    form: Annotated[FileFormat, typer.Option("--format", help="The format.")] = FileFormat.csv,
     engine: OtherEngine = None,
 ) -> None:
-    """Write tables as files, as of each job's last complete run. They hold confidential data."""
+    """Write tables as files, as of each job's last complete run. They hold confidential data.
+
+    A map becomes a column for each key, an array a column for each place, and times are in UTC.
+    Columns' comments become labels in dta, and a second sheet in xlsx. A table past a format's
+    limit is refused, and only files that an export wrote are replaced.
+    """
     from markuplake import commands
 
     source = commands.open_as_arrow(lake, _named(engine), config)
@@ -258,7 +271,11 @@ def vacuum(
     ] = None,
     engine: OtherEngine = None,
 ) -> None:
-    """Delete the files that later runs have replaced. The last complete results stay."""
+    """Delete the files that later runs have replaced. The last complete results stay.
+
+    Where a killed run wrote over those, they are restored first. In a local folder, this waits
+    for running jobs.
+    """
     from markuplake import commands
 
     snapshot = commands.open_lake(lake, None, _named(engine), config)

@@ -39,7 +39,11 @@ def build(sources: list[Path], out: Path) -> int:
                 text += "".join(_menus(text))
             (folder / name).write_text(text, encoding="utf-8")
         where = ["--conf-dir", DOCS, "--doctree-dir", Path(scratch) / "trees", folder, out]
-        return build_main(["--quiet", "--fail-on-warning", *map(str, where)])
+        gc.disable()  # Sphinx keeps nearly all that it makes, so collecting only takes time
+        try:
+            return build_main(["--quiet", "--fail-on-warning", *map(str, where)])
+        finally:
+            gc.enable()
 
 
 def _name(source: Path) -> str:
@@ -101,7 +105,6 @@ def manual() -> list[Path]:
 
 
 if __name__ == "__main__":
-    gc.disable()  # which takes a quarter of the time, and frees little
     site = Path(sys.argv[1])
     if site.exists() and any(site.iterdir()) and not (site / "_static").is_dir():
         sys.exit(f"{site} holds files that are not a built manual. Name a new folder.")

@@ -58,7 +58,7 @@ def keep_text(app, page, template, context, doctree):
         _texts[f"{page}.html"] = context["body"]
     elif page == "search":
         app.add_js_file("pages.js")
-        app.add_js_file("excerpts.js")
+        app.add_js_file("search.js")
 
 
 def write_texts(app, error):

@@ -65,7 +65,7 @@ flaws.
 
 BIBLIOGRAPHY_INTRODUCTION = """\
 These are the works that the manual and the code cite, also [as BibTeX](references.bib). Cite the
-paper behind each method that you use, and markuplake itself as [CITATION.cff](../CITATION.cff) says.
+paper behind each method that you use, and markuplake as [CITATION.cff](../CITATION.cff) says.
 """
 
 CONFIG_INTRODUCTION = f"""\
@@ -95,7 +95,7 @@ Every table also has `run_id`, the run that wrote the row. A markup is price ove
 """
 
 STATUSES_INTRODUCTION = """\
-Every estimate has a status, and some doubtful ones come with a number, so filter on `status = 'ok'`.
+Every estimate has a status. Some doubtful ones come with a number, so filter on `status = 'ok'`.
 The gravest come first here. Only `network` marks a value that you supplied; the other jobs store it
 as `ok`.
 """

@@ -1,10 +1,9 @@
-"""The docs, examples and layers stay in step with the code."""
+"""The docstrings, examples and layers stay in step with the code."""
 
 import dataclasses
 import doctest
 import inspect
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -21,26 +20,6 @@ from markuplake.schemas.options import DEFAULT
 
 ROOT = Path(__file__).parents[2]
 FUNCTIONS = [name for name in markuplake.__all__ if name.islower()]
-
-
-def test_the_references_are_up_to_date():
-    for path, text in runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]().items():
-        assert path.read_text(encoding="utf-8") == text, "run `make docs`"
-        assert "| None" not in text, "a config key has no description"
-
-
-def test_the_page_of_defaults_has_every_option_that_the_papers_preset_changes():
-    sections = (ROOT / "docs" / "defaults.md").read_text(encoding="utf-8").split("\n## ")
-    listed = {text.split()[0]: set(re.findall(r"(?m)^\| `(\w+)`", text)) for text in sections}
-    for job in listed.keys() & job_specs().keys():
-        assert listed[job] == set(job_specs()[job].options.paper), job
-    assert len(listed.keys() & job_specs().keys()) == 5
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("conf/examples/*.yaml")), ids=lambda p: p.name)

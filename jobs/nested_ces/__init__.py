@@ -46,7 +46,7 @@ def nested_ces(
     Within a product group, consumers substitute between firms with the elasticity `sigma_firm`, and
     between one firm's products with `sigma_product`. Marginal cost rises with output at the
     elasticity `delta`. A firm that sets prices and has the share S of its group charges, on all of
-    its products (the paper's equations 7 and 8),
+    its products,
 
         price / marginal cost = 1 + 1 / ((sigma_firm - 1) * (1 - S)).
 
@@ -109,7 +109,27 @@ def nested_ces(
         `ok`, `imprecise`, `weak_instrument` and `too_few_clusters` the numbers are given. With
         `too_few_buyers`, `misspecified` and `at_bound` there may be an estimate, but nothing is
         computed from it. With `not_identified`, `too_few_rows`, `monopolist`, `no_equilibrium`,
-        `not_converged` and `no_ok_groups` they are null.
+        `not_converged` and `no_ok_groups` they are null. `too_few_clusters` means under two
+        effective firms, or for `price_response` under six periods. A supplied elasticity is `ok`.
+        Price indices that need an elasticity are `too_few_buyers` where half the sample would miss
+        over 1% of sales, since a product that goes unbought counts as an exit.
+
+        Besides `elasticities` and `price_response`, `estimates` has two models. In `nesting`,
+        `sigma_gap` is `sigma_product` less `sigma_firm`, with the test that it is zero.
+        `real_output` regresses a firm's share of summed quantities on its share of CES output.
+        The column `diagnostics` may hold:
+
+        - `dof`: the t interval's degrees of freedom, which count effective firms or periods;
+        - `identification_t`: the objective's curvature over its standard error, in the direction
+          where that is least. Under 2 is `weak_instrument`, as is a `first_stage_f` under 10;
+        - `noise_correction` and `noise_allowance`: how far the correction for sampled buyers moved
+          the estimate, and what the standard error gained for the bias that is left;
+        - `thin_share`: the share of products with too few buyers to give a moment;
+        - `price_error_t`: the test for errors in unit values. `price_error` is 1 if the estimate
+          allows for them, as it does above 2.58, or above 1.645 if it is not then `ok`;
+        - `persistence` and `skewness` of firms' prices: over 0.6 and -0.5 they drift, and
+          `price_response` is `misspecified`;
+        - `supplied`: 1 if you gave the value; `reversed`: 1 if `sigma_gap` is negative.
 
     Raises:
         ConfigError: An option is unknown or out of range, or names a group that the data lack.
@@ -117,7 +137,21 @@ def nested_ces(
             periods or controls cannot be read, `price_response` is asked for without ids, or
             customs data have no product groups.
         EmptySampleError: Cleaning leaves no rows.
-        LimitError: One firm, market or group is too large for a task.
+        LimitError: One firm's products in a group over all periods, or one market's, are more than
+            10 million rows. A whole group that large gets a warning and no price indices.
+
+    Notes:
+        Records with a zero or missing value or quantity, or the two of opposite sign, are dropped.
+        Returns are netted against the product's sales in the period. No difference spans a gap in
+        time, and a product that changes owner leaves one firm and enters the other. A
+        single-product firm plays no part in the first step, and gets a markup like any other.
+
+        Buyers can be halved if most lines have `buyer_id`, or else `store_id`, and the smaller half
+        has a tenth of the group's sales. `price_response` takes the firms with 4 purchase lines in
+        their mean week, or 8 in a longer period.
+
+        `summary` compares the fit of nests by firm with that of nests by `brand` and by `module`,
+        a finer category, if `sales` has them. It uses markets where at least ten nests continue.
 
     References:
         Hottman, Redding and Weinstein (2016), "Quantifying the Sources of Firm Heterogeneity".

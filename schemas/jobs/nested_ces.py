@@ -1,7 +1,4 @@
-"""The options and tables of the nested_ces job (Hottman, Redding and Weinstein, 2016).
-
-Numbers in brackets are the paper's equations.
-"""
+"""The options and tables of the nested_ces job (Hottman, Redding and Weinstein, 2016)."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
@@ -31,7 +28,8 @@ class NestedCesOptions(JobOptions):
 
     source: Literal["sales", "customs"] = Field(
         default="sales",
-        description="The input table. Of customs, exports are used, summed over destinations",
+        description="The input table. Of customs, exports are used, summed over destinations, "
+        "and a code in two units is two products",
     )
     group_digits: int | None = Field(
         default=None,
@@ -42,9 +40,14 @@ class NestedCesOptions(JobOptions):
     frequency: Literal["year", "quarter", "month", "week"] | None = Field(
         default=None,
         description="Sum the data to periods of this length. Without it, sales keep their own "
-        "periods, days and weeks are summed to months, and customs are yearly",
+        "periods, days and weeks are summed to months, and customs are yearly. Weeks are ISO's",
     )
-    lag: int = Field(default=1, ge=1, description="The length of every time difference, in periods")
+    lag: int = Field(
+        default=1,
+        ge=1,
+        description="The length of every time difference, in periods. The default estimator needs "
+        "2 × `lag` + 2 periods",
+    )
     within_brand: bool = Field(
         default=False,
         description="Difference each product against the largest of its brand, not of its firm",
@@ -175,7 +178,7 @@ _PERIOD = Column("period", "string", "The year, quarter, month or ISO week")
 _YEAR = Column("year", "int", "The period's calendar year; of a week, its Thursday's")
 _STATUS = Column("status", "string", "ok, or the reason not to rely on the row's results")
 _BASIS = Column("basis", "string", "size (log sales) or growth (their change over `lag` periods)")
-_FIRMS = Column("firms", "string", "all, or large: those with a share above `large_share`")
+_FIRMS = Column("firms", "string", "all, or large: shares above `large_share`, against their mean")
 
 ESTIMATES = estimates_table(
     "nested_ces", "Elasticities by product group, and conventional against CES real output"
@@ -194,16 +197,16 @@ MARKUPS = Table(
         _number("markup", "Price over marginal cost, under the option `conduct`"),
         _number("markup_low", "The markup at the upper end of sigma_firm's 95% interval"),
         _number("markup_high", "The markup at the lower end; null if that end is not above 1"),
-        _number("markup_bertrand", "Price over marginal cost if firms set prices (7, 8)"),
+        _number("markup_bertrand", "Price over marginal cost if firms set prices"),
         _number("markup_cournot", "Price over marginal cost if firms set quantities"),
         _number("log_marginal_cost", "Mean of its products' log marginal costs"),
-        _number("log_cost_dispersion", "Log dispersion of cost over appeal across products (16)"),
+        _number("log_cost_dispersion", "Log dispersion of cost over appeal across its products"),
         _number("conventional_output_share", "Its share of the group's summed quantities"),
         Column("status", "string", "ok, or the reason not to rely on the markups and the cost"),
         _number("log_appeal", "Log firm appeal; its mean in a group and period is zero"),
-        _number("log_price_index", "Log CES price index of its products (32)"),
-        _number("cannibalisation_rate", "Share of a new product's sales taken from its own (13)"),
-        _number("variable_profit", "Sales less variable costs (11)"),
+        _number("log_price_index", "Log CES price index of its products"),
+        _number("cannibalisation_rate", "Share of a new product's sales taken from its others"),
+        _number("variable_profit", "Sales less variable costs"),
         _number("real_output_share", "Its share of the group's CES real output"),
         Column(
             "residual_status",
@@ -226,9 +229,9 @@ PRODUCTS = Table(
         _number("price", "Sales over quantity"),
         _number("share", "Its share of the firm's sales in the group"),
         _number("log_appeal", "Log product appeal; its mean in a firm and period is zero"),
-        _number("marginal_cost", "Price over the firm's markup (9)"),
+        _number("marginal_cost", "Price over the firm's markup"),
         _number("log_cost_shifter", "Log of a, where variable cost is a × quantity^(1 + delta)"),
-        _number("variable_profit", "Sales less variable costs (11)"),
+        _number("variable_profit", "Sales less variable costs"),
         _STATUS,
     ),
     keys=("product_group", "firm_id", "product", "period"),
@@ -242,7 +245,7 @@ MARKETS = Table(
         _number("revenue", "The group's sales"),
         Column("n_firms", "bigint", "Firms with sales"),
         Column("n_products", "bigint", "Products with sales"),
-        _number("log_price_index", "Log CES price index of the group (3)"),
+        _number("log_price_index", "Log CES price index of the group"),
         _number("max_product_fixed_cost", "The lowest variable profit of any product"),
         _number("max_firm_fixed_cost", "The lowest variable profit of any firm"),
         _STATUS,
@@ -251,7 +254,7 @@ MARKETS = Table(
 )
 DECOMPOSITION = Table(
     "nested_ces_decomposition",
-    "Shares of the variance of firm size and growth, by source (17 to 22, 25)",
+    "Shares of the variance of firm size and growth, by source",
     (
         _GROUP_OR_ALL,
         _POOLED,
@@ -272,7 +275,7 @@ DECOMPOSITION = Table(
 )
 SENSITIVITY = Table(
     "nested_ces_sensitivity",
-    "The decomposition (15), pooled over all groups, on a grid of assumed elasticities",
+    "The sources of firm size and growth, for all groups, on a grid of assumed elasticities",
     (
         _BASIS,
         _FIRMS,
@@ -307,10 +310,14 @@ COUNTERFACTUALS = Table(
 )
 SUMMARY = Table(
     "nested_ces_summary",
-    "The paper's descriptive tables, one row a cell",
+    "Descriptive tables of firms' size, scope, elasticities and markups, one row a cell",
     (
         Column(
-            "paper_table", "string", "The table's number in the paper: I to IX, XI, or Figure I"
+            "paper_table",
+            "string",
+            "The table, by its number in the paper: I, the sample; II to IV, firms by size and "
+            "scope; V, elasticities; VI and VII, correlations; VIII and IX, markups; XI, the fit "
+            "of other nestings; Figure I, why the largest firms are large",
         ),
         Column("title", "string", "What the table shows"),
         Column("position", "int", "The item's place in the table, for sorting"),
@@ -322,7 +329,8 @@ SUMMARY = Table(
 )
 PRICE_INDICES = Table(
     "nested_ces_price_indices",
-    "Price indices of each product group, which are one in its first period",
+    "Price indices of each product group, which are one in its first period. A chain spans a "
+    "period without sales, and ends where no product continues. A new period revises GEKS",
     (
         _GROUP,
         _PERIOD,
@@ -332,8 +340,11 @@ PRICE_INDICES = Table(
         _number(
             "variety_adjustment", "Feenstra's chained factor for entry and exit, in both nests"
         ),
-        _number("variety_adjusted", "The cost of living: nested_sato_vartia × variety_adjustment"),
-        _number("model_index", "The model's own index (3), which lets appeal change"),
+        _number(
+            "variety_adjusted",
+            "nested_sato_vartia × variety_adjustment: the cost of living if appeal is constant",
+        ),
+        _number("model_index", "The cost of living if appeal keeps only its geometric means"),
         _number("tornqvist", "Chained Törnqvist index of continuing products"),
         _number("geks", "GEKS index over all periods, from Törnqvist indices (CCDI)"),
         _number("geks_fisher", "GEKS index over all periods, from Fisher indices"),

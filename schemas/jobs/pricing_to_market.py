@@ -69,7 +69,7 @@ class PricingToMarketOptions(JobOptions):
     macro_demand_controls: bool = Field(
         False,
         description="With no `controls`, put whichever of cpi, real_gdp and import_share "
-        "`exchange_rates` has into the demand equations (4 to 6) only",
+        "`exchange_rates` has into the models of quantity on price only: `cmde` and `naive`",
     )
     exclude_countries: list[Code] = Field([], description="Destinations to leave out")
     missing_rates: Literal["error", "drop"] = Field(
@@ -130,13 +130,13 @@ class PricingToMarketOptions(JobOptions):
     )
     comparisons: bool | None = Field(
         None,
-        description="Also run the estimators of the paper's Table 12. If unset, they run on "
+        description="Also estimate with simpler fixed effects, or in differences. If unset, on "
         f"panels of up to {COMPARISONS_UP_TO_ROWS:,} rows",
     )
     descriptives: bool = Field(
         True,
-        description="Also write the classification, the paper's Tables 1 to 4, and the "
-        "comparison of the identifying sample with the panel",
+        description="Also write the tables that describe exporters, their products and their "
+        "trade patterns, and that compare the identifying sample with the panel",
     )
     frequency: Literal["year", "quarter", "month"] = Field(
         "year", description="The panel's period. Rates that are finer are averaged in logs"
@@ -232,8 +232,8 @@ def with_demeanings(name: str, comment: str = "") -> tuple[Column, ...]:
     """The panel's three columns for one variable."""
     return (
         Column(name, "double", comment),
-        Column(f"{name}_within", "double", "Less its mean over the year's destinations (eq. 1)"),
-        Column(f"{name}_demeaned", "double", "Then less its mean over the pattern's years (eq. 2)"),
+        Column(f"{name}_within", "double", "Less its mean over the year's destinations"),
+        Column(f"{name}_demeaned", "double", "Then less its mean over the pattern's years"),
     )
 
 

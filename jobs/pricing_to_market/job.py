@@ -142,6 +142,9 @@ def run(
     size = flow.size("panel").rows
     found += other_estimators(panel, samples.markets, terms, options, size, context)
 
+    if options.flow == "import":  # so that `compare` does not take these for markups
+        found = [replace(row, diagnostics={**row.diagnostics, "imports": 1.0}) for row in found]
+
     described = {}
     if options.descriptives:
         described = descriptive_tables(by_product, by_firm)

@@ -53,6 +53,7 @@ def test_lags_tariffs_and_pass_through_match_pyfixest(fit, frequency, months):
         ("pass_through", pf.feols(formula, changes, vcov="hetero")),
     ]:
         first = ours[model, "all", "log_rate"]
+        assert first.diagnostics["imports"] == 1
         dof = first.diagnostics["residual_dof"]
         scale = np.sqrt(first.n_identifying / dof) if model == "tpsfe" else 1
         assert first.n_obs == len(rows)

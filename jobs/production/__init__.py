@@ -155,6 +155,35 @@ def production(
         EmptySampleError: Cleaning left no rows.
         LimitError: A sector, or the panel of a bootstrap, is too large for one task.
 
+    Notes:
+        Records of one firm, product and year are summed. A product with sales but no usable
+        quantity is dropped, and still makes its firm a multi-product firm. Each product and unit
+        has its own intercept. `sample_flow` names the controls that were absent or constant.
+
+        The screen compares a row with the firm's records before and after it. A gap must also be
+        five robust standard deviations, so lumpy amounts pass. A firm that is seen once is screened
+        out if any ratio is far from its sector's, or if it is over 4.5 times the size of every
+        lasting firm. So is a product whose markup is `screen` times from its sector's median.
+
+        Several tariffs for one industry and year are averaged. Unless `tariffs` has it, the
+        effective rate of protection is the output tariff less the input tariff, over one less the
+        industry's shares in `input_output`, which have to be shares of output. Regressions take
+        lags before `trim` and `reform_years` apply. For the firm-level methods, `tariffs_markup`
+        has firm and sector-year effects, or year effects if tariffs do not differ within sectors,
+        as `tariffs_markup_year_effects` always has. The model `standard_approach` is lp on the
+        revenue of dgkp's firms.
+
+        A sector's status comes from the `diagnostics` of its estimates, and a product takes the
+        gravest among its firm's sectors. It is `not_identified` if `rank_p_value` or
+        `variation_p_value` is over 0.001, or the best optimum is spurious. It is
+        `weakly_identified` if `rank_f` is under 1 + 9 / sqrt(surplus instruments + 1), if only the
+        `unscaled_criterion` has a plausible minimum, or if year effects had to be dropped. It is
+        `misspecified` if `overidentification_p_value` is under 0.0001 and `misfit` over 0.002, or
+        likewise `proxy_p_value` and `proxy_misfit`. The diagnostics `exit_correction`,
+        `year_effects` and `firm_effects` mark the sectors that used them.
+
+        With `bootstrap=0`, only regressions, ols and wooldridge have errors, which are clustered.
+
     References:
         De Loecker, Goldberg, Khandelwal and Pavcnik (2016), "Prices, Markups, and Trade Reform",
         Econometrica 84(2).

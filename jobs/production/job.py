@@ -92,7 +92,7 @@ class ProductionResult(Result):
         sample_flow: The rows that each step dropped, and the controls that were left out. A lake
             adds these lines to its one table `sample_flow`.
         replications: The aggregates in each replication of the bootstrap.
-        sectors: Each sector's share of output, firms and products (the paper's Table 1).
+        sectors: Each sector's share of output, firms and products.
     """
 
     job = "production"

@@ -60,7 +60,7 @@ def write_report(
     runs = ", ".join(sorted({run.run_id for run in lake.history.last_runs().values()}))
     subtitle = (
         "A markup is price over marginal cost: 1.3 means 30% above cost. "
-        "Means weight firms by their costs, unless they say otherwise."
+        "Unless it says otherwise, a mean weights firms by cost."
     )
     footer = (
         f"{rules} This helps an output check and does not replace it. "

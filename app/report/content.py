@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
@@ -63,9 +64,9 @@ class Grid:
 
     @property
     def rows(self) -> list[list[object]]:
-        """In Python's own types. A year is text, so that it gets no separator."""
+        """In Python's own types."""
         return [
-            [str(int(cell)) if str(name).lower() == "year" else cell for name, cell in row.items()]
+            [_under(str(name), cell) for name, cell in row.items()]
             for row in self.cells.to_dict("records")
         ]
 
@@ -98,7 +99,7 @@ class Summary:
 
 @dataclass(frozen=True)
 class Tally:
-    """How many of a job's results have each status."""
+    """How many of a job's main results have each status."""
 
     what: str
     counts: Mapping[str, int]
@@ -111,10 +112,33 @@ class Section:
     findings: Sequence[str] = ()
     blocks: Sequence[Grid | Figure] = field(default_factory=tuple)
     summaries: Sequence[Summary] = ()
-    tallies: Sequence[Tally] = ()
-    """Of its main results, and then of all its estimates."""
+    tally: Tally | None = None
     verdicts: Mapping[str, str] = field(default_factory=dict)
     """By method, how near its markups are to the true ones."""
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The cells of its table of all estimates."""
+        grids = (block for block in self.blocks if isinstance(block, Grid))
+        found = (grid.cells for grid in grids if grid.name.endswith("_estimates"))
+        return next(found, pd.DataFrame(columns=["model", "sample", "term", "estimate", "status"]))
+
+
+class _Rounded(float):
+    """Shown with fewer decimals than it has."""
+
+    decimals: int
+
+
+def _under(heading: str, cell: Any) -> object:
+    """A year is text, and so gets no separator. Percentages and percentiles get fewer decimals."""
+    if heading.lower() == "year":
+        return str(int(cell))
+    in_percent = heading.endswith(", %") or heading.startswith(("Change, ", "Percent "))
+    if isinstance(cell, float) and (in_percent or heading.endswith(("Median", "th percentile"))):
+        cell = _Rounded(cell)
+        cell.decimals = 1 if in_percent else 2
+    return cell
 
 
 def number(value: object) -> str:
@@ -123,6 +147,8 @@ def number(value: object) -> str:
         return value.words
     if value is None or value is pd.NA or value != value:
         return ""
+    if isinstance(value, _Rounded):
+        return f"{value:z.{value.decimals}f}"
     if isinstance(value, float):
         if abs(value) >= 1000:
             return f"{value:,.0f}"

@@ -7,7 +7,8 @@ from itertools import compress
 import pandas as pd
 
 from markuplake.report import charts, words
-from markuplake.report.content import Coded, Coefficient, Figure, Grid, Label, Tally, number
+from markuplake.report.content import Coded, Coefficient, Figure, Grid, Label, number
+from markuplake.report.disclosure import CHECKS
 from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.statuses import OK
 
@@ -29,10 +30,14 @@ _HEADINGS = {
 class Estimates:
     job: str
     rows: pd.DataFrame
-    """All of the job's estimates, with the column `released`."""
+    """All of the job's estimates, with the columns `released` and `CHECKS`."""
 
     def where(self, condition: "pd.Series[bool]") -> "Estimates":
         return replace(self, rows=self.rows[condition])
+
+    def only(self, passes: "pd.Series[bool]") -> "Estimates":
+        """With the other rows withheld."""
+        return replace(self, rows=self.rows.assign(released=self.rows["released"] & passes))
 
     def of(self, *models: str) -> "Estimates":
         return self.where(self.rows["model"].isin(models))
@@ -44,10 +49,6 @@ class Estimates:
     @property
     def withheld(self) -> int:
         return len(self.rows) - len(self.released)
-
-    @property
-    def tally(self) -> Tally:
-        return Tally("estimates", self.rows["status"].value_counts().to_dict())
 
     def labels(self, model: str, sample: str, term: str = "") -> tuple[str, Label, Label]:
         """In words. The user's own regressions are shown as they were written."""
@@ -154,7 +155,7 @@ class Estimates:
 
     def listed(self) -> Grid:
         """Every released row. The diagnostics stay in the lake, as some are minima or maxima."""
-        cells = self.released.drop(columns=["released", "n_firms"])
+        cells = self.released.drop(columns=["released", *CHECKS])
         cells = cells.astype({"n_obs": "Int64", "n_identifying": "Int64"})
         keys = ["model", "sample", "term"]
         named = [self.labels(*row) for row in cells[keys].itertuples(index=False)]

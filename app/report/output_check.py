@@ -37,7 +37,7 @@ def text(jobs: Mapping[str, tuple[Sequence[pd.DataFrame], Section]]) -> str:
     lines = []
     for job, (checks, section) in jobs.items():
         own = [line for frame in checks for line in frame.to_dict("records")]
-        own += list(_of_estimates(own, section, f"{job}_estimates"))
+        own += list(_of_estimates(own, section))
         lines += [{"notice": _NOTICE, "job": job, **line} for line in own]
     cells = pd.DataFrame(lines, columns=["notice", "job", *COLUMNS], dtype=object)
     return as_csv(Grid("", "", cells.drop_duplicates()))
@@ -47,17 +47,16 @@ def of_estimate(model: str, sample: str, term: str, estimate: float) -> Line:
     return {"cell": f"model={model}, sample={sample}", "measure": term, "value": estimate}
 
 
-def _of_estimates(lines: Sequence[Line], section: Section, name: str) -> Iterator[Line]:
+def _of_estimates(lines: Sequence[Line], section: Section) -> Iterator[Line]:
     """An estimate has the checks of its sample: the least safe, where that was counted twice."""
     listed = {(line["cell"], line["measure"]) for line in lines}
     counted = pd.DataFrame(lines, columns=COLUMNS).astype(dict.fromkeys(CHECKS, float))
     groups = counted["cell"].astype(str).str.replace(r"^\w+=", "", regex=True)
     least_safe = dict(zip(CHECKS, ("min", "max", "max"), strict=True))
     samples = counted.groupby(groups).agg(least_safe).to_dict("index")
-    for grid in (b for b in section.blocks if isinstance(b, Grid) and b.name == name):
-        for row in grid.cells.dropna(subset="estimate").to_dict("records"):
-            line = of_estimate(row["model"], row["sample"], row["term"], row["estimate"])
-            # A sample can also name a specification of all firms, or a term name a method.
-            known = (samples[key] for key in (row["term"], row["sample"], POOLED) if key in samples)
-            if (line["cell"], line["measure"]) not in listed:
-                yield line | next(known, {})
+    for row in section.estimates.dropna(subset="estimate").to_dict("records"):
+        line = of_estimate(row["model"], row["sample"], row["term"], row["estimate"])
+        # A sample can also name a specification of all firms, or a term name a method.
+        known = (samples[key] for key in (row["term"], row["sample"], POOLED) if key in samples)
+        if (line["cell"], line["measure"]) not in listed:
+            yield line | next(known, {})

@@ -16,10 +16,11 @@ from markuplake.jobs.shared.quantiles import quantiles
 from markuplake.lake.store.snapshot import Snapshot
 from markuplake.report import charts, words
 from markuplake.report.content import Figure, Grid, Tally
-from markuplake.report.disclosure import DECIMALS, Released, Rules, release
+from markuplake.report.disclosure import CHECKS, DECIMALS, Released, Rules, release
 from markuplake.report.estimates import Estimates
-from markuplake.report.output_check import FAMILY, for_checker
+from markuplake.report.output_check import FAMILY, for_checker, of_estimate
 from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.jobs.regressions import N_FIRMS, TOP_SHARES
 from markuplake.schemas.statuses import STATUSES
 
 
@@ -66,26 +67,55 @@ class Source:
         return replace(found, cells=cells.sort_values("sample", ignore_index=True))
 
     def estimates(
-        self, passed: Collection[str], pooled: Collection[str] = (), medians: Collection[str] = ()
+        self,
+        passed: Collection[str] | None,
+        pooled: Collection[str] = (),
+        medians: Collection[str] = (),
     ) -> Estimates:
         """The job's estimates. A row is released if its sample has passed the rules.
+
+        With None for `passed`, the caller goes on to judge the rows itself.
 
         In the models that start with one of `pooled`, `sample` names a specification, not a group
         of firms, so the whole sample must have passed. The terms named in `medians` can be one
         firm's own value, and are rounded as percentiles are.
         """
         table = self.table(f"{self.job}_estimates")
-        firms = F.try_element_at("diagnostics", F.lit("n_firms")).alias("n_firms")
-        rows = to_pandas(table.select("*", firms).drop("diagnostics", "run_id"))
+        rows = to_pandas(table.select("*", *self._own_counts()).drop("diagnostics", "run_id"))
+        rows = rows.astype(dict.fromkeys(CHECKS, float))
         is_median = rows["term"].isin(list(medians))
         rows["estimate"] = rows["estimate"].mask(is_median, rows["estimate"].round(DECIMALS))
         rows = rows.assign(later=rows["sample"] != POOLED)
         rows = rows.sort_values(["model", "later", "sample", "term"]).drop(columns="later")
         group = rows["sample"].mask(rows["model"].str.startswith(tuple(pooled)), POOLED)
-        few = (rows["n_firms"] < self.rules.min_firms) | rows["n_identifying"].between(
+        few = (rows["firms"] < self.rules.min_firms) | rows["n_identifying"].between(
             1, self.rules.min_firms - 1
         )
-        return Estimates(self.job, rows.assign(released=group.isin(list(passed)) & ~few))
+        allowed = True if passed is None else group.isin(list(passed))
+        return Estimates(self.job, rows.assign(released=~few & allowed))
+
+    def by_own_counts(self, estimates: Estimates) -> Estimates:
+        """Judges each row by the firms that its job counted. One without counts is withheld."""
+        firms, _, share = (estimates.rows[name] for name in CHECKS)
+        rules = self.rules
+        passed = estimates.only(
+            (firms >= rules.min_firms) & (share.round(12) <= rules.dominant_share)
+        )
+        shown = passed.released
+        numbers = shown[["model", "sample", "term", "estimate"]].to_numpy()
+        lines = pd.DataFrame([of_estimate(*row) for row in numbers], shown.index)
+        self.checks.append(lines.join(shown[[*CHECKS]]))
+        return passed
+
+    def _own_counts(self) -> list[Column]:
+        """`CHECKS` from an estimate's diagnostics, which are null where it lacks them."""
+        dominant = self.rules.dominant_firms
+        stored = min(dominant, len(TOP_SHARES))
+        names = (N_FIRMS, TOP_SHARES[0], TOP_SHARES[stored - 1])
+        firms, largest, share = (F.try_element_at("diagnostics", F.lit(name)) for name in names)
+        # Past the shares that are stored, no firm holds more than the mean of those before it.
+        most = F.when(share.isNotNull(), F.least(share * dominant / stored, F.lit(1.0)))
+        return [each.alias(name) for each, name in zip((firms, largest, most), CHECKS, strict=True)]
 
     def histogram(
         self,

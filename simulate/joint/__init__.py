@@ -102,8 +102,12 @@ def _pricing_to_market(exports: pd.DataFrame, rates: pd.DataFrame) -> Dataset:
         sample = f"differentiation={differentiation}"
         truth |= {(model, sample, "log_rate"): slope for model in ("tpsfe", "pass_through")}
         truth["cmde", sample, "log_price"] = markets.VOLUME_RESPONSE * (1 - slope) / slope
-    options = {"splits": ["differentiation"], "exclude_countries": [*markets.INVOICED]}
-    options["tariff_column"] = None  # type: ignore[assignment]
+    options = {
+        "splits": ["differentiation"],
+        # Those buy only drinks, and are the only countries with tariffs.
+        "exclude_countries": [*markets.INVOICED],
+        "tariff_column": None,
+    }
     return Dataset({"customs": exports, "exchange_rates": rates}, options, truth)
 
 
@@ -237,6 +241,8 @@ def _with_subsidiaries(
         theirs = rows[owned].assign(firm_id=lambda own: own["firm_id"].map(second))
         theirs[amounts] *= part
         rows.loc[owned, amounts] *= 1 - part
+        if name == "firm_products":  # each answers the survey by itself
+            theirs[amounts] *= rng.lognormal(0, _SURVEY_ERROR, (len(theirs), 1))
         split[name] = pd.concat([rows, theirs], ignore_index=True)
     links = records["b2b"].copy()
     for side in ("seller_id", "buyer_id"):
@@ -265,8 +271,10 @@ def _tariff_tables(
     by_industry = pd.MultiIndex.from_product([YEARS, _INDUSTRIES], names=["year", "industry"])
     home = pd.DataFrame({"output_tariff": tariffs.ravel()}, by_industry).reset_index()
     by_country = pd.MultiIndex.from_product([YEARS, markets.INVOICED], names=["year", "country"])
-    rates = rng.uniform(0.02, 0.2, (len(by_country), 2))
-    abroad = pd.DataFrame(rates, by_country, ["output_tariff", "input_tariff"]).reset_index()
+    rates = np.outer(
+        np.linspace(1, 0, len(YEARS)) ** 0.3, rng.uniform(0.1, 0.4, len(markets.INVOICED))
+    )
+    abroad = pd.DataFrame({"output_tariff": rates.ravel()}, by_country).reset_index()
     supplier, user = np.nonzero(shares)
     links = {"supplying_industry": _INDUSTRIES[supplier], "using_industry": _INDUSTRIES[user]}
     return {

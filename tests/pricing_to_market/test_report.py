@@ -3,10 +3,12 @@
 import html
 import re
 
+import pandas as pd
 import pytest
 
 from markuplake.simulate.pricing_to_market import linear_dataset
 from markuplake.simulation import write_datasets
+from tests.report.pages import code_words
 
 
 @pytest.mark.usefixtures("spark")
@@ -42,4 +44,23 @@ def test_the_report_draws_the_path_and_the_splits_and_says_what_they_mean(tmp_pa
         "The rows that identify",
     ):
         assert re.search(expected, page), expected
-    assert "port=tiny" not in page
+    assert "Port 0" in page
+    assert "tiny" not in page
+    assert code_words(page) == []
+
+
+@pytest.mark.usefixtures("spark")
+def test_without_the_panel_the_report_judges_the_pooled_estimates_by_their_own_counts(
+    tmp_path, cli
+):
+    data = linear_dataset(
+        firms=30, destinations=10, periods=6, invoicing={"producer": 1, "local": 1}
+    )
+    data.options.update(panel=False, comparisons=False, descriptives=False)
+    assert cli("run", write_datasets({"pricing_to_market": data}, tmp_path)).code == 0
+    report = tmp_path / "lake" / "report"
+    for flags, samples in {(): {"all"}, ("--dominant-share", 0.01): set()}.items():
+        assert cli("report", "--lake", tmp_path / "lake", *flags).code == 0
+        shown = pd.read_csv(report / "tables" / "pricing_to_market_estimates.csv")
+        assert set(shown["sample"]) == samples
+        assert "<code>panel: true</code>" in (report / "report.html").read_text()

@@ -1,18 +1,29 @@
-"""Every job on the demo's data, then the report in a browser and the notebook's SQL."""
+"""The demo: its files, its estimates, its report in a browser, and the notebook's SQL."""
 
+import html
+import io
 import json
+import logging
 import re
 import shutil
 import subprocess
+from contextlib import redirect_stdout
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from scipy import stats
 
 from markuplake import register_tables
 from markuplake.cli import main
+from markuplake.report import words
+from markuplake.report.styles import OF_METHODS
 from markuplake.schemas.jobs import job_specs
+from markuplake.schemas.statuses import STATUSES
+from markuplake.simulate import joint
 from tests.platform.projects import rows, tables
+from tests.report.pages import code_words
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 METHODS = {"pricing_to_market", "nested_ces", "network", "production", "bundling"}
@@ -34,7 +45,14 @@ function inspect(frame) {
   }
   for (const link of page.querySelectorAll("a"))
     if (!page.getElementById(link.hash.slice(1))) faults.push("dead link " + link.hash);
-  const found = {width: +frame.width, faults, charts: page.querySelectorAll("svg").length,
+  const look = (element, property) => frame.contentWindow.getComputedStyle(element)[property];
+  const colours = {};
+  for (const section of page.querySelectorAll("section[id]"))
+    colours[section.id] = [...new Set([...section.querySelectorAll("svg [fill]")]
+      .map(mark => look(mark, "fill")))];
+  const firstScreen = page.querySelector(".advice").getBoundingClientRect().bottom;
+  const found = {width: +frame.width, faults, colours, firstScreen,
+    charts: page.querySelectorAll("svg").length,
     fetched: frame.contentWindow.performance.getEntriesByType("resource").length};
   document.body.appendChild(document.createElement("output")).textContent = JSON.stringify(found);
 }
@@ -44,41 +62,88 @@ function inspect(frame) {
 
 
 @pytest.fixture(scope="module")
-def lake(spark, tmp_path_factory):
-    """The demo's steps on a third of its data."""
-    folder = tmp_path_factory.mktemp("demo")
-    main(["simulate", "all", "--scale", "0.34", "--out", str(folder)])
-    main(["run", str(folder / "config.yaml")])
-    main(["report", "--lake", str(folder / "lake")])
-    return folder / "lake"
+def done(spark, tmp_path_factory):
+    """The demo's lake, what it printed, and its warnings."""
+    folder, out = tmp_path_factory.mktemp("demo"), io.StringIO()
+    warnings = BufferingHandler(1000)
+    warnings.setLevel(logging.WARNING)
+    logging.getLogger("markuplake").addHandler(warnings)
+    with redirect_stdout(out):
+        main(["demo", "--lake", str(folder)])
+    logging.getLogger("markuplake").removeHandler(warnings)
+    return folder, out.getvalue(), [record.getMessage() for record in warnings.buffer]
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("spark")
-def test_the_demo_ends_with_true_values_and_the_report(tmp_path, capsys):
-    main(["demo", "--lake", str(tmp_path)])
-    out = capsys.readouterr().out
+@pytest.fixture(scope="module")
+def lake(done):
+    return done[0]
+
+
+def table(lake, name):
+    return pd.read_csv(lake / "report" / "tables" / f"{name}.csv", float_precision="round_trip")
+
+
+def test_the_demo_gives_no_warning_and_ends_with_true_values_and_the_report(done):
+    lake, out, warnings = done
+    assert warnings == []
     assert out.count("true value") == len(METHODS)
-    assert out.strip().endswith(str(tmp_path / "report" / "report.html"))
+    assert out.strip().endswith(str(lake / "report" / "report.html"))
 
 
-def test_every_method_runs_and_recovers_its_main_parameters(lake):
-    known = pd.read_csv(lake.parent / "truth.csv", index_col=["model", "sample", "term"])
-    for job, model, term in [
-        ("pricing_to_market", "tpsfe", "log_rate"),
-        ("nested_ces", "elasticities", "sigma_product"),
-        ("network", "elasticities", "sigma_sector"),
-        ("production", "production_function", "materials"),
-        ("bundling", "markups", "mean"),
+def test_the_messy_files_give_the_tidy_tables(lake):
+    tidy = joint.stacked(joint.datasets().values())
+    for name, keys, amount in [
+        ("firm_accounts", ["firm_id", "year", "sector"], "true_markup"),
+        ("firm_accounts", ["firm_id", "year"], "labor_cost"),
+        ("b2b", ["seller_id", "buyer_id", "year"], "value"),
+        ("customs", ["firm_id", "product", "country", "year", "month"], "value"),
+        ("exchange_rates", ["country", "year"], "rate"),
+        ("firm_products", ["firm_id", "product", "year"], "quantity"),
+        ("sales", ["product_group", "firm_id", "period"], "value"),
     ]:
-        found = rows(lake, f"{job}_estimates").set_index(["model", "sample", "term"])
-        truths = {key: value for key, value in known["value"].items() if key[::2] == (model, term)}
-        assert truths
-        for key, truth in truths.items():
-            row = found.loc[key]
-            margin = 4 * row["std_error"] if pd.notna(row["std_error"]) else 0
-            assert row["estimate"] == pytest.approx(truth, rel=0.1, abs=margin), (job, key)
-    assert set(rows(lake, "markups")["method"]) == METHODS - {"pricing_to_market"} | {"accounting"}
+        read, true = (
+            each.groupby(keys)[amount].sum().to_dict() for each in (rows(lake, name), tidy[name])
+        )
+        # Values are written in whole cents.
+        assert read == pytest.approx(true, rel=1e-3, abs=0.01 * (amount == "value")), name
+    flow = rows(lake, "sample_flow").query("job == 'ingest' and rows_after < rows_before")
+    assert set(flow["step"]) == {"drop totals", "drop rows that fail where"}
+
+
+def test_every_method_recovers_its_parameters_or_says_that_it_cannot(lake):
+    known = pd.read_csv(lake / "inputs" / "truth.csv")
+    found = pd.concat(rows(lake, f"{job}_estimates").assign(job=job) for job in METHODS)
+    found = known.merge(found, "left")
+    refused = found["sample"] == "wholesale"
+    assert set(found["status"][refused]) == {"too_few_firms"}
+    assert found["estimate"][refused].isna().all()
+
+    found = found[~refused]
+    assert (set(found["job"]), set(found["status"])) == (METHODS, {"ok"})
+    margin = (4 * found["std_error"]).fillna(0.1 * found["value"])
+    assert ((found["estimate"] - found["value"]).abs() < margin).all()
+    ends = found.dropna(subset="ci_low")
+    missed = ~ends["value"].between(ends["ci_low"], ends["ci_high"])
+    assert missed.sum() <= stats.binom.ppf(0.99, len(ends), 0.05)
+
+
+def test_the_report_says_how_near_each_method_comes_to_the_same_true_markups(lake):
+    true = rows(lake, "firm_accounts")[["firm_id", "year", "true_markup"]]
+    markups = rows(lake, "markups").query("status == 'ok'").merge(true)
+    shown = table(lake, "compare_truth").set_index("Method")
+    assert set(shown.index) == METHODS - {"pricing_to_market"} | {"accounting"}
+    for method, own in markups.groupby("method"):
+        level, truth = (
+            stats.hmean(own[x], weights=own["revenue"]) for x in ("markup", "true_markup")
+        )
+        ranks = stats.spearmanr(own["markup"], own["true_markup"]).statistic
+        expected = pytest.approx([level, truth, ranks])
+        assert list(shown.loc[method, ["Estimated", "True", "Rank correlation"]]) == expected
+        assert ranks > 0.5
+        # The accounts leave out the cost of capital, which is about a tenth of all.
+        assert level / truth == pytest.approx(1.1 if method == "accounting" else 1, abs=0.05)
+    common = table(lake, "compare_truth_common")
+    assert (len(common), set(common["Firms"])) == (len(shown), {30})
 
 
 def test_another_delta_reader_opens_every_table(lake):
@@ -96,12 +161,43 @@ def test_the_report_names_no_firm_and_exports_the_estimates(lake):
     assert not set(re.findall(r"\w+", text)) & set(rows(lake, "markups")["firm_id"])
     assert not re.search(r"\b(nan|None|inf)\b|https?:", text)
     for job in METHODS:
-        exported = pd.read_csv(
-            folder / "tables" / f"{job}_estimates.csv", float_precision="round_trip"
-        )
-        assert len(exported)
-        assert set(exported["estimate"].dropna()) <= set(rows(lake, f"{job}_estimates")["estimate"])
+        both = table(lake, f"{job}_estimates").dropna(subset="estimate")
+        assert len(both)
+        both = both.merge(rows(lake, f"{job}_estimates"), "left", ["model", "sample", "term"])
+        # A median of an odd number of firms is one firm's own value.
+        medians = both["model"].isin(["fit", "size_correlation"])
+        medians &= both["term"] != "gap_share_correlation"
+        assert medians.any() == (job == "network")
+        stored = both["estimate_y"].mask(medians, both["estimate_y"].round(2))
+        assert list(both["estimate_x"]) == list(stored)
         assert (folder / "tables" / f"{job}_estimates.tex").exists()
+
+
+def test_the_report_shows_no_code_word_and_no_number_from_a_paper(lake):
+    assert code_words((lake / "report" / "report.html").read_text()) == []
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("spark")
+def test_nor_does_the_report_on_a_lake_of_the_first_release(released):
+    main(["report", "--lake", str(released)])
+    assert code_words((released / "report" / "report.html").read_text()) == []
+
+
+def test_the_first_screen_has_each_method_and_what_to_do_about_each_status(lake):
+    page = html.unescape((lake / "report" / "report.html").read_text())
+    first = page.partition('<section id="')[0]
+    found = re.findall(
+        r"(?s)<th><a [^>]*>(.*?)</a></th>\s*<td>(.+?)</td><td>(.+?)</td><td>(.+?)</td>", first
+    )
+    assert {row[0] for row in found} == set(words.METHODS.values())
+    assert "Production: 144 of 6,400 observations (wholesale)" in first
+    shown = {word for job in METHODS for word in table(lake, f"{job}_estimates")["status"]}
+    advised = dict(
+        re.findall(r'(?s)<tr id="status-(\w+)">.*?<td>((?:(?!<td>).)+)</td></tr>', first)
+    )
+    assert set(advised) == shown - {"ok"}
+    assert advised["too_few_firms"] == STATUSES["too_few_firms"].remedy
 
 
 @pytest.mark.slow
@@ -134,6 +230,13 @@ def test_the_report_in_a_browser_wide_and_narrow(lake, tmp_path):
     for view in found:
         assert (view["faults"], view["fetched"]) == ([], 0)
         assert view["charts"] >= 12
+        assert view["firstScreen"] < 768 or view["width"] == 375
+    rgb = {f"rgb{(*bytes.fromhex(style.colour[1:]),)}": name for name, style in OF_METHODS.items()}
+    drawn = {
+        job: {rgb.get(c) for c in own} - {None, "truth"} for job, own in found[0]["colours"].items()
+    }
+    assert drawn.pop("compare") == METHODS - {"pricing_to_market"} | {"accounting"}
+    assert drawn == {"ingest": set(), **{job: {job} for job in METHODS}}
 
 
 def test_the_sql_notebooks_queries_return_rows(lake, spark):
@@ -149,10 +252,3 @@ def test_the_sql_notebooks_queries_return_rows(lake, spark):
     finally:
         for name in names:
             spark.catalog.dropTempView(name)
-
-
-@pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_are_stored_without_outputs(path):
-    code = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
-    assert code
-    assert not any(cell["outputs"] or cell["execution_count"] for cell in code)

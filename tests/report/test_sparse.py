@@ -26,7 +26,7 @@ def test_the_report_says_why_and_names_no_firm(tmp_path):
     page = (tmp_path / "out" / "report.html").read_text()
     for expected in (
         "No goods were chosen",
-        "too_few_firms",
+        "Too few firms",
         "&lt;b&gt;&amp;",
         "cells are withheld",
     ):

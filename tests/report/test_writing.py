@@ -6,19 +6,23 @@ import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from itertools import combinations
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from markuplake.folder import OutputFolder
-from markuplake.report import charts
-from markuplake.report.content import Coefficient, Figure, Grid, Section
+from markuplake.report import charts, words
+from markuplake.report.content import Coded, Coefficient, Figure, Grid, Section, Summary
 from markuplake.report.exports import as_csv, as_latex
 from markuplake.report.page import page
+from markuplake.report.styles import OF_METHODS
 from markuplake.schemas.errors import ConfigError
+from tests.report.pages import code_words
 
 awkward = st.text(
     st.sampled_from([*"<>&\"'\\{}$%#_^~=+-@[]*`,; /a1", "<script>", "台"]).map(lambda s: s[0]),
@@ -48,7 +52,9 @@ class Tags(HTMLParser):
 def test_text_never_adds_markup_to_the_page(text):
     def render(text):
         figure = Figure(text, charts.intervals([(text, 1, 0, 2)], text), text)
-        return Tags(page({"job": Section(text, text, [text], [grid(text), figure])}, text, text))
+        summary = Summary(words.group(text), text, text)
+        section = Section(text, text, [text], [grid(text), figure], [summary])
+        return Tags(page({"job": section}, text, text))
 
     text = f"x{text}"
     assert render(text).tags == render("plain").tags
@@ -90,6 +96,48 @@ def test_csv_has_full_precision_and_no_formulas():
         ["Sample", "Slope: estimate", "Slope: std_error", "Slope: status"],
         ["'=SUM(A1)", "-0.12345678", "0.01", "at_bound"],
     ]
+
+
+def test_a_label_is_words_on_the_page_and_in_latex_and_its_code_in_csv():
+    cells = pd.DataFrame({"Method": ["nested_ces"], "Table": ["<b>_c"]})
+    bare = Grid("name", "Title", cells)
+    worded = bare.worded(Method=words.method, Table=Coded.name)
+    bare_page, worded_page = (
+        page({"job": Section("", "", [], [g])}, "", "") for g in (bare, worded)
+    )
+    assert (code_words(bare_page)[0], code_words(worded_page)) == ("nested_ces", [])
+    assert "<code>&lt;b&gt;_c</code>" in worded_page
+    assert r"Nested CES & \texttt{\textless{}b\textgreater{}\_c}" in as_latex(worded)
+    assert as_csv(worded) == as_csv(bare)
+
+
+# Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB.
+EYES = {
+    "normal": np.eye(3),
+    "protanopia": [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],
+    "deuteranopia": [[0.367, 0.861, -0.228], [0.280, 0.673, 0.047], [-0.012, 0.043, 0.969]],
+    "tritanopia": [[1.256, -0.077, -0.179], [-0.078, 0.931, 0.148], [0.005, 0.691, 0.304]],
+}
+XYZ = [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
+
+
+def nearest(colours, eye):
+    """The least distance in CIELAB, where about 2 can just be noticed."""
+    rgb = np.array([list(bytes.fromhex(colour[1:])) for colour in colours]).T / 255
+    linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
+    xyz = XYZ @ np.clip(eye @ linear, 0, 1) / np.sum(XYZ, axis=1, keepdims=True)
+    x, y, z = np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116)
+    lab = np.column_stack([116 * y, 500 * (x - y), 200 * (y - z)])
+    return min(np.linalg.norm(one - other) for one, other in combinations(lab, 2))
+
+
+@pytest.mark.parametrize("eye", EYES)
+def test_each_method_has_a_marker_and_a_colour_that_any_eye_tells_apart(eye):
+    styles = OF_METHODS.values()
+    assert set(OF_METHODS) > set(words.METHODS)
+    assert len({style.marker for style in styles}) == len(styles)
+    assert nearest(["#ffffff", *(style.colour for style in styles)], EYES[eye]) > 20
+    assert (nearest(["#b35c2e", "#6f8b2e"], EYES[eye]) < 20) == eye.startswith(("prot", "deut"))
 
 
 numbers = st.floats(-1e9, 1e9).map(lambda x: round(x, 6))

@@ -74,7 +74,7 @@ def section(source: Source) -> Section:
             f"The median standard error of a good's marginal cost is {levels.whole['error']:.0f}%."
         )
     summary = Summary(words.method(source.job), levels.sentence(), sure)
-    return Section("Bundling", _ABOUT, findings, blocks, [summary], [tally, estimates.tally])
+    return Section("Bundling", _ABOUT, findings, blocks, [summary], tally)
 
 
 def _firm_years(source: Source) -> DataFrame:

@@ -10,10 +10,12 @@ from markuplake.lake.columns import divide
 from markuplake.report import charts, words
 from markuplake.report.content import Figure, Grid, Section, Summary
 from markuplake.report.disclosure import Released, percentile
+from markuplake.report.estimates import Estimates
 from markuplake.report.levels import measures, reliable
 from markuplake.report.sections.truth import LABEL, Truth
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
+from markuplake.schemas.statuses import GROSS_ERROR, OK
 
 _ABOUT = (
     "Each method's markups, one for each firm and year. The methods cover different firms "
@@ -37,8 +39,10 @@ def section(source: Source) -> Section:
     if truth and (true := truth.by_year()):
         series[LABEL] = true
     estimates = source.estimates([POOLED])
-    passed = {*methods.cells["method"], *_pairs(source, markups), *_elasticity(source)}
-    estimates.rows["released"] &= estimates.rows["term"].isin(passed)
+    passed = {*methods.cells["method"], *_pairs(source, markups)}
+    estimates.rows["released"] &= estimates.rows["term"].isin(passed) | _elasticity(
+        source, estimates
+    )
     correlations = estimates.reliable_terms("rank_correlation")
     ends = correlations[["estimate", "ci_low", "ci_high"]].dropna().itertuples(name=None)
     bars = [(words.method(pair), *rest) for pair, *rest in ends]
@@ -65,14 +69,15 @@ def section(source: Source) -> Section:
         _grid("compare_years", "Markups by method and year", yearly, folded=True),
         estimates.listed(),
     ]
-    statuses = source.table("markups").where("method = 'accounting'")
+    # The methods' own statuses are in their sections.
+    screened = F.when(F.col("status") == GROSS_ERROR, GROSS_ERROR).otherwise(OK).alias("status")
     return Section(
         "Across methods",
         _ABOUT,
         list(_findings(methods.cells, correlations)),
         blocks,
         list(_accounting(methods.cells)),
-        [source.statuses(statuses, "Accounting markups")[1], estimates.tally],
+        source.statuses(source.table("markups").select(screened), "Markups")[1],
         truth.verdicts() if truth else {},
     )
 
@@ -84,11 +89,13 @@ def _pairs(source: Source, markups: DataFrame) -> set[str]:
     return set(source.release(pairs, ["pair"]).cells["pair"])
 
 
-def _elasticity(source: Source) -> set[str]:
-    if "pricing_to_market_panel" not in source.lake.names:
-        return set()
-    rows = source.table("pricing_to_market_panel").where("identifying")
-    return {"pricing_to_market"} if len(source.release(rows, []).cells) else set()
+def _elasticity(source: Source, estimates: Estimates) -> "pd.Series[bool]":
+    """Whether each row is that of pricing to market, and its firms pass the rules."""
+    is_it = estimates.rows["term"] == "pricing_to_market"
+    if "pricing_to_market_panel" in source.lake.names:
+        rows = source.table("pricing_to_market_panel").where("identifying")
+        return is_it & bool(len(source.release(rows, []).cells))
+    return is_it & source.by_own_counts(estimates.only(is_it)).rows["released"]
 
 
 def _grid(name: str, title: str, found: Released, folded: bool = False) -> Grid:
@@ -113,11 +120,11 @@ def _findings(methods: pd.DataFrame, correlations: pd.DataFrame) -> Iterator[str
     if methods.empty:
         yield "No method has markups that can be shown."
     elif len(levels) > 1:
-        yield f"The {len(levels)} methods that estimate a level put the markup {_span(levels)}."
+        yield f"The estimated markup is {_span(levels)}."
     if len(correlations):
-        yield f"Any two rankings of the same firms correlate {_span(correlations['estimate'])}."
+        yield f"Any two methods rank firms with a correlation {_span(correlations['estimate'])}."
 
 
 def _span(values: pd.Series) -> str:
     low, high = f"{values.min():.2f}", f"{values.max():.2f}"
-    return f"at {low}" if low == high else f"between {low} and {high}"
+    return f"about {low}" if low == high else f"between {low} and {high}"

@@ -67,7 +67,7 @@ def section(source: Source) -> Section:
         listed[2],
         *_price_indices(source, firms, sales),
     ]
-    findings = [*_elasticities(source, estimates, sales), levels.sentence()]
+    findings = [" ".join(_elasticities(source, estimates, sales)), levels.sentence()]
     if len(estimates.of("price_response").rows):
         findings[-1] += f" Markups rest on the elasticity from {_MODELS[model]}."
     findings += _nesting(estimates)
@@ -85,11 +85,10 @@ def section(source: Source) -> Section:
     sure = f"{tally.counts.get(OK, 0):,} of {sum(tally.counts.values()):,} product groups are ok."
     if ends.keys() <= (whole := levels.whole).keys():
         sure += (
-            " With every elasticity at an end of its 95% interval, it is "
-            f"{whole['low']:.2f} to {whole['high']:.2f}."
+            f" Their elasticities' 95% intervals allow {whole['low']:.2f} to {whole['high']:.2f}."
         )
     summary = Summary(words.method(source.job), levels.sentence(), sure)
-    return Section("Nested CES", _ABOUT, findings, blocks, [summary], [tally, estimates.tally])
+    return Section("Nested CES", _ABOUT, findings, blocks, [summary], tally)
 
 
 def _mean_if_all_known(markup: str) -> Column:

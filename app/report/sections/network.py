@@ -90,14 +90,15 @@ def section(source: Source) -> Section:
     findings = [*causes, levels.sentence(), *_welfare(estimates), *_mistyped(tally)]
     sure = Coded(" ".join(causes or _certainty(estimates)))
     summary = Summary(words.method(source.job), levels.sentence(), sure)
-    tallies = [replace(tally, what="firm-years"), estimates.tally]
-    return Section("Firm-to-firm trade", _ABOUT, findings, blocks, [summary], tallies)
+    tally = replace(tally, what="firm-years")
+    return Section("Firm-to-firm trade", _ABOUT, findings, blocks, [summary], tally)
 
 
 def _certainty(estimates: Estimates) -> Iterator[str]:
-    yield "It has no interval."
     if phrase := estimates.phrase("elasticities", "sigma"):
-        yield f"The elasticity of final demand behind it is {phrase}."
+        yield f"It rests on elasticities, such as {phrase} in final demand."
+    else:
+        yield "It has no interval of its own, and is as sure as the elasticities."
 
 
 def _check_of_fit(

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import pandas as pd
 from pyspark.sql import DataFrame, Window
@@ -37,18 +36,21 @@ _TOO_NARROW = (
     "These intervals may be much too narrow, since a destination's prices share shocks that last. "
     "The option `cluster: shock` allows for them."
 )
+_NO_PANEL = Coded(
+    "Only the estimates for all trade are shown. The disclosure rules can judge the other samples, "
+    "and the tables on trade, only with `panel: true`."
+)
 _COMPARISONS = ("tpsfe", "fid+t", "fit+d", "d+t", "s_difference", "ols")
 _LEVEL = 0.05
 _MOST_SENTENCES = 3  # on the differences within one split; more are counted instead
 
 
 def section(source: Source) -> Section:
-    panel = source.table("pricing_to_market_panel")
-    options = PricingToMarketOptions.resolve(source.options)
-    if "first_month" not in panel.columns:  # in a lake from before there were months
-        panel = panel.withColumn("first_month", F.lit(1))
-    panel = panel.withColumn("_period", 12 * F.col("year") + F.col("first_month"))
-    estimates = _released(source, panel, options)
+    options, panel = PricingToMarketOptions.resolve(source.options), _panel(source)
+    if panel is None:
+        estimates = source.by_own_counts(source.estimates([POOLED]))
+    else:
+        estimates = _released(source, panel, options)
     term = CUMULATIVE if options.lags else "log_rate"
     names = {
         "tpsfe": "Markup elasticity" if options.flow == "export" else "Relative price elasticity",
@@ -80,15 +82,8 @@ def section(source: Source) -> Section:
     if not estimates.of(*(model for model, _ in differences.values())).released.empty:
         title = "Differences between samples"
         blocks.append(estimates.by_sample("differences", title, differences, summed, "Samples"))
-    blocks.append(
-        source.binned_means(
-            "Relative prices and relative exchange rates",
-            panel.where("identifying"),
-            ("Log exchange rate, twice demeaned", F.col("log_rate_demeaned")),
-            {"Price": 100 * F.col("log_price_demeaned")},
-            "Price, twice demeaned (%)",
-        )
-    )
+    if panel is not None:
+        blocks.append(_relative_prices(source, panel))
     if not estimates.of("ols").rows.empty:
         columns = {words.model(model): (model, "log_rate") for model in _COMPARISONS}
         note = "Only the first allows for firms' choice of destinations."
@@ -99,8 +94,10 @@ def section(source: Source) -> Section:
         "model = 'tpsfe' AND term = 'log_rate'"
     )
     statuses, tally = source.statuses(headline, "Samples")
-    blocks += [statuses, _identifying(source, panel)]
-    blocks += [*_descriptives(source, panel, options), estimates.listed()]
+    blocks.append(statuses)
+    if panel is not None:
+        blocks += [_identifying(source, panel), *_descriptives(source, panel, options)]
+    blocks.append(estimates.listed())
     found, sure = _main_response(estimates, term, options)
     findings = [f"{found} {sure}".strip(), *_other_responses(estimates, term, options)]
     if options.cluster != SHOCK and not estimates.released.empty:
@@ -112,9 +109,27 @@ def section(source: Source) -> Section:
         model = "pass_through" if "invoicing" in split or options.flow == "import" else "tpsfe"
         for each in dict.fromkeys(("tpsfe", model)):
             findings += _differences(estimates, split, each, names[each].lower(), term)
+    findings += [_NO_PANEL] * (panel is None)
     about = _ABOUT if options.flow == "export" else _ABOUT_IMPORTS
-    return Section(
-        "Pricing to market", about, findings, blocks, [summary], [tally, estimates.tally]
+    return Section("Pricing to market", about, findings, blocks, [summary], tally)
+
+
+def _panel(source: Source) -> DataFrame | None:
+    if "pricing_to_market_panel" not in source.lake.names:
+        return None
+    panel = source.table("pricing_to_market_panel")
+    if "first_month" not in panel.columns:  # in a lake from before there were months
+        panel = panel.withColumn("first_month", F.lit(1))
+    return panel.withColumn("_period", 12 * F.col("year") + F.col("first_month"))
+
+
+def _relative_prices(source: Source, panel: DataFrame) -> Figure:
+    return source.binned_means(
+        "Relative prices and relative exchange rates",
+        panel.where("identifying"),
+        ("Log exchange rate, twice demeaned", F.col("log_rate_demeaned")),
+        {"Price": 100 * F.col("log_price_demeaned")},
+        "Price, twice demeaned (%)",
     )
 
 
@@ -126,8 +141,7 @@ def _released(source: Source, panel: DataFrame, options: PricingToMarketOptions)
         released = source.samples(panel if rows.isEmpty() else rows, *sample_columns(options))
         return set(released.cells["sample"])
 
-    samples = source.table("pricing_to_market_estimates").select("sample").distinct().collect()
-    estimates = source.estimates([row["sample"] for row in samples])
+    estimates = source.estimates(None)
     first = F.min("_period").over(Window.partitionBy(*VARIETY, "country"))
     spells = passing(panel.withColumn("_first", first).where("_period > _first"))
     patterns = passing(panel.where("identifying"))
@@ -138,7 +152,7 @@ def _released(source: Source, panel: DataFrame, options: PricingToMarketOptions)
 
     rows = estimates.rows
     passed = pd.Series(map(passes, rows["model"], rows["sample"]), rows.index, bool)
-    return replace(estimates, rows=rows.assign(released=rows["released"] & passed))
+    return estimates.only(passed)
 
 
 def _halves(difference: str) -> tuple[str, str]:

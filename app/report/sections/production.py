@@ -85,7 +85,7 @@ def section(source: Source) -> Section:
         found = " ".join([*islice(aggregate.findings(), 1), found])
         about, sure = f"{_ABOUT} {_WHY}", f"{_FROM_REVENUE} {sure}"
     summary = Summary(words.method(source.job), found, sure)
-    return Section("Production", about, findings, blocks, [summary], [tally, estimates.tally])
+    return Section("Production", about, findings, blocks, [summary], tally)
 
 
 def _is_from_revenue(source: Source, rows: DataFrame) -> bool:

@@ -63,7 +63,7 @@ class Truth:
     def verdicts(self) -> dict[str, str]:
         own = self.scores.cells[~self.scores.cells["common"]]
         return {
-            row["method"]: f"The truth is {row[_TRUE]:.2f}, so the error is {row[_ERROR]:+.1f}%."
+            row["method"]: f"It is {row[_TRUE]:.2f}: an error of {row[_ERROR]:+.1f}%."
             + ("" if pd.isna(row[_RANKS]) else f" Ranks correlate at {row[_RANKS]:.2f}.")
             for row in own.to_dict("records")
         }
@@ -102,21 +102,20 @@ class Truth:
 
 def with_parameters(section: Section, job: str, known: Parameters) -> Section:
     """With a table of the released estimates whose true value is known, and a verdict on them."""
-    listed = (b.cells for b in section.blocks if getattr(b, "name", "") == f"{job}_estimates")
-    rows = [row for cells in listed for row in _beside(cells, known)]
-    if not rows:
+    if not (rows := list(_beside(section.estimates, known))):
         return section
     note = "About one 95% interval in twenty should miss."
     grid = Grid(f"{job}_truth", "Estimates and their true values", pd.DataFrame(rows), note)
     holds = [row["Holds the truth"] == "yes" for row in rows if row["Holds the truth"]]
-    verdict = f"{sum(holds)} of {len(holds)} intervals hold their true parameter." * bool(holds)
+    verdict = f"{sum(holds)} of {len(holds)} intervals hold." * bool(holds)
     summaries = [replace(each, truth=verdict) for each in section.summaries]
     return replace(section, blocks=[grid, *section.blocks], summaries=summaries)
 
 
 def _beside(estimates: pd.DataFrame, known: Parameters) -> Iterator[dict[str, object]]:
-    for row in estimates.dropna(subset="estimate").itertuples():
-        if (true := known.get((row.model, row.sample, row.term))) is not None:
+    for row in estimates.itertuples():
+        true = known.get((row.model, row.sample, row.term))
+        if true is not None and pd.notna(row.estimate):
             holds = "yes" if row.ci_low <= true <= row.ci_high else "no"
             yield {
                 "Model": row.model,

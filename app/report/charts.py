@@ -119,7 +119,7 @@ def _legend(names: Iterable[str], styles: Sequence[Style], joined: bool) -> tupl
             left, top = 8, top + 18
         marks += [_stroke([(left, top), (left + 20, top)], style)] * joined
         marks += [_marker(left + 10, top, style), _text(left + 24, top + 4, text, "start")]
-        left += 36 + _width(text)
+        left += 40 + _width(text)
     return marks, top + 10
 
 

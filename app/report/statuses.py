@@ -33,7 +33,7 @@ def advice(sections: Mapping[str, Section]) -> list[Advice]:
     def row(word: str) -> Advice:
         known = STATUSES.get(word)  # a lake from a later release may have others
         remedy = (known and known.remedy) or _WITHOUT_REMEDY.get(word, _OTHERWISE)
-        where = "; ".join(main.get(word, ())) or f"Tables of {', '.join(others[word])}"
+        where = "; ".join(main.get(word, ())) or f"Some estimates of {' and '.join(others[word])}"
         return Advice(words.status(word), where, known.meaning if known else "", Coded(remedy))
 
     ranks = {word: status.rank for word, status in STATUSES.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -89,16 +90,17 @@ def section(source: Source) -> Section:
     causes = [Coded(cause) for word, cause in _CAUSES.items() if (rows["status"] == word).any()]
     findings = [*causes, levels.sentence(), *_welfare(estimates), *_mistyped(tally)]
     sure = Coded(" ".join(causes or _certainty(estimates)))
-    summary = Summary(words.method(source.job), levels.sentence(), sure)
+    found = " ".join([levels.sentence(), *islice(_welfare(estimates), 1)])
+    summary = Summary(words.method(source.job), found, sure)
     tally = replace(tally, what="firm-years")
     return Section("Firm-to-firm trade", _ABOUT, findings, blocks, [summary], tally)
 
 
 def _certainty(estimates: Estimates) -> Iterator[str]:
     if phrase := estimates.phrase("elasticities", "sigma"):
-        yield f"It rests on elasticities, such as {phrase} in final demand."
+        yield f"The markup rests on elasticities, such as {phrase} in final demand."
     else:
-        yield "It has no interval of its own, and is as sure as the elasticities."
+        yield "The markup has no interval, and is as sure as the elasticities."
 
 
 def _check_of_fit(

@@ -22,6 +22,7 @@ Parameters = Mapping[tuple[str, str, str], float]
 COLUMN = "true_markup"
 LABEL = Label(TRUTH, "Truth")
 _ESTIMATED, _TRUE, _ERROR, _RANKS = "Estimated", "True", "Error, %", "Rank correlation"
+_HOLDS = "Holds the truth"
 _NOTE = (
     "Means are cost-weighted, and the truth is that of the same firms and years. A firm's error is "
     "the median, without its sign. The correlation is Spearman's, with the true markups."
@@ -63,7 +64,7 @@ class Truth:
     def verdicts(self) -> dict[str, str]:
         own = self.scores.cells[~self.scores.cells["common"]]
         return {
-            row["method"]: f"It is {row[_TRUE]:.2f}: an error of {row[_ERROR]:+.1f}%."
+            row["method"]: f"The truth is {row[_TRUE]:.2f}, so the error is {row[_ERROR]:+.1f}%."
             + ("" if pd.isna(row[_RANKS]) else f" Ranks correlate at {row[_RANKS]:.2f}.")
             for row in own.to_dict("records")
         }
@@ -104,10 +105,13 @@ def with_parameters(section: Section, job: str, known: Parameters) -> Section:
     """With a table of the released estimates whose true value is known, and a verdict on them."""
     if not (rows := list(_beside(section.estimates, known))):
         return section
-    note = "About one 95% interval in twenty should miss."
-    grid = Grid(f"{job}_truth", "Estimates and their true values", pd.DataFrame(rows), note)
-    holds = [row["Holds the truth"] == "yes" for row in rows if row["Holds the truth"]]
-    verdict = f"{sum(holds)} of {len(holds)} intervals hold." * bool(holds)
+    cells = pd.DataFrame(rows).dropna(axis="columns", how="all")
+    note = verdict = ""
+    if _HOLDS in cells:
+        note = "About one 95% interval in twenty should miss."
+        holds = cells[_HOLDS].dropna() == "yes"
+        verdict = f"Intervals hold {holds.sum()} of {len(holds)} true parameters."
+    grid = Grid(f"{job}_truth", "Estimates and their true values", cells, note)
     summaries = [replace(each, truth=verdict) for each in section.summaries]
     return replace(section, blocks=[grid, *section.blocks], summaries=summaries)
 
@@ -125,7 +129,7 @@ def _beside(estimates: pd.DataFrame, known: Parameters) -> Iterator[dict[str, ob
                 "Estimate": row.estimate,
                 "95% low": row.ci_low,
                 "95% high": row.ci_high,
-                "Holds the truth": holds if pd.notna(row.ci_low) else "",
+                _HOLDS: holds if pd.notna(row.ci_low) else None,
             }
 
 

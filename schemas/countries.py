@@ -3,7 +3,7 @@
 import gettext
 import re
 import unicodedata
-from functools import cache
+from functools import cache, lru_cache
 
 import pycountry
 
@@ -56,6 +56,7 @@ _OTHER_NAMES = {
 _TRADE_NUMBERS = {"251": "FR", "381": "IT", "579": "NO", "699": "IN", "757": "CH", "842": "US"}
 
 
+@lru_cache(maxsize=2**12)
 def country_code(text: str) -> str:
     """The ISO 2 code for an ISO code, number or name. Anything else is returned as it is."""
     bare = unicodedata.normalize("NFKC", text).strip().rstrip(".")

@@ -188,6 +188,8 @@ def keys_of(table: Table, names: Collection[str]) -> list[str]:
 BLANKS = " \t\r\n\0\u00a0\u3000\ufeff\u200b"
 """What is trimmed from both ends of every value."""
 NO_BREAK_SPACE = "\u00a0"
+LINE_END = "\r\n"
+"""What a record of text may still end in, since to cut it off would copy the file."""
 
 # What travels beside a record's columns while it is read. No column of a table has a space.
 FILE, RAW, FAULT = "source file", "raw record", "record fault"

@@ -28,7 +28,8 @@ _SYNONYMS = {
     "rate": "exchangerate fx fxrate xr xrate er ner",
     "real_gdp": "rgdp",
     "seller_id": "seller supplier supplierid vati vatseller sellervat 销方单位代号",
-    "buyer_id": "buyer customer customerid client vatj vatbuyer buyervat 购方单位代号",
+    "buyer_id": "buyer customer customerid client vatj vatbuyer buyervat householdid household "
+    "panelistid 购方单位代号",
     "parent_id": "parent owner ownerid",
     "sector": "nace nacerev2corecode nacerev2 isic naics sic industry",
     "sales": "turnover operatingrevenue revenue sale revt netsales",

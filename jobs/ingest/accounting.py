@@ -1,8 +1,9 @@
 """Counts what each rule takes from a table, says so, and stops the run where too much went."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
@@ -29,6 +30,7 @@ from .inspection import Input
 COPIES = "drop exact copies"
 _CONFLICTS = "conflicts"
 _STEPS = (*RULES, COPIES, _CONFLICTS)
+_FIRM_COLUMNS = ("firm_id", "seller_id")
 _VALUE_COLUMNS = ("value", "revenue", "sales")
 _MAY_BE_EMPTY = ("ownership", "concordance", "products", "tariffs", "input_output")
 _MOST_IN_A_HEAD = 0.5  # a choice: a sorted file may start with all of its bad rows
@@ -52,21 +54,28 @@ def unique_by(frame: DataFrame, table: Table) -> list[str]:
     return [*(key if key in names else "series" for key in table.keys), *finer]
 
 
-def with_last_totals_marked(frame: DataFrame) -> DataFrame:
+def counted_columns(table: Table) -> list[str]:
+    """Those whose firms are counted, and whose value is added up."""
+    return [name for name in table.names if name in (*_FIRM_COLUMNS, *_VALUE_COLUMNS)]
+
+
+def totals_among(subtotals: Iterable[str]) -> list[str]:
     """A kernel sees one batch, and so cannot tell that a long file's last row is its total."""
-    if SUBTOTAL not in frame.columns:
-        return frame
-    totals, doubtful = last_totals(row[0] for row in frame.select(SUBTOTAL).dropna().collect())
+    totals, doubtful = last_totals(subtotals)
     if doubtful:
         log.warning(
             "The last row of %s equals the sum of the rows above it, but its label is like "
             "theirs, so it is kept. If it is a total, leave it out by where.",
             listing(doubtful, most=3),
         )
-    is_total = col(SUBTOTAL).isin(totals) & ~col(RULE).eqNullSafe(WHERE)
-    return (
-        frame.withColumn(RULE, F.when(is_total, TOTALS).otherwise(col(RULE))) if totals else frame
-    )
+    return totals
+
+
+def with_totals_marked(frame: DataFrame, totals: Sequence[str]) -> DataFrame:
+    if not totals:
+        return frame
+    is_total = col(SUBTOTAL).isin(*totals) & ~col(RULE).eqNullSafe(WHERE)
+    return frame.withColumn(RULE, F.when(is_total, TOTALS).otherwise(col(RULE)))
 
 
 @dataclass(frozen=True)
@@ -80,13 +89,16 @@ class Account:
     """Of the rows that fail `where`, those for which it is null."""
 
     @classmethod
-    def of(cls, found: Input, frame: DataFrame) -> "Account":
+    def of(cls, found: Input, frame: DataFrame, met: Collection[str] = _STEPS) -> "Account":
+        """`met` has at least the rules that any row falls under. Each one costs time."""
         present = [name for name in found.table.names if name in frame.columns]
-        firm = next((name for name in present if name in ("firm_id", "seller_id")), None)
+        firm = next((name for name in present if name in _FIRM_COLUMNS), None)
         value = next((name for name in present if name in _VALUE_COLUMNS), None)
         narrow = frame.select(RULE, *filter(None, (firm, value)))
-        left = sizes(narrow, [~col(RULE).eqNullSafe(rule) for rule in _STEPS], firm, value)
-        steps = {rule: (left[at], left[at + 1]) for at, rule in enumerate(_STEPS)}
+        rules = [~col(RULE).eqNullSafe(rule) for rule in _STEPS if rule in met]
+        left = sizes(narrow, rules, firm, value)
+        edges = pairwise(accumulate((rule in met for rule in _STEPS), initial=0))
+        steps = {rule: (left[a], left[b]) for rule, (a, b) in zip(_STEPS, edges, strict=True)}
         before, after = steps.pop(UNDECIDED)
         steps[WHERE] = (steps[WHERE][0], after)
         return cls(found, frame, steps, before.rows - after.rows)

@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 
 from ...lake.frames import as_arrow
 from ...lake.sources.fragments import Shape
+from ...lake.sources.lines import tidied
 from ...lake.store.query import sql_mistake
 from ...schemas.errors import ConfigError, InputError
 from ...schemas.inputs import FAULT, FILE, RAW, UNDECIDED, UNWANTED, position
@@ -168,7 +169,7 @@ def _merged(batch: pa.RecordBatch, carrier: _Carrier, keys: Sequence[str]) -> pa
         )
         fault = pc.coalesce(fault, faults.pop("where"), failed)
     own += [
-        carrier.shape.tidied(text(each)) if each.type in (pa.string(), pa.large_string()) else each
+        tidied(text(each)) if each.type in (pa.string(), pa.large_string()) else each
         for each in results.values()
     ]
     names = [*map(position, range(len(own))), FILE, RAW, FAULT]

@@ -39,7 +39,14 @@ from ...udfs.ingest.plan import (
     may_be_numbers,
     part_columns,
 )
-from ...udfs.ingest.profile import Probe, Profile, Record, probes_for, profile_records
+from ...udfs.ingest.profile import (
+    Probe,
+    Profile,
+    Record,
+    probes_for,
+    profile_columns,
+    profile_records,
+)
 from ...udfs.ingest.twins import Head, copies, lost_zeros, same_in_two_formats
 from ...udfs.ingest.wide import USUAL_WIDE, column_for, other_indicator
 from .products import Classes, read_classes
@@ -95,7 +102,10 @@ class FileGroup:
         extras = set(binding.names) - {*typed, *settled, "date", "period", "series"}
         parts = part_columns(binding.names, self.source)
         probes = probes_for(self.table, binding.names, set(typed), extras, parts)
-        return profile_records(self.records(), probes)
+        if binding.wide:
+            return profile_records(self.records(), probes)
+        rows = [row for each in self.fragments for row in each.rows]
+        return profile_columns(binding.columns(rows), probes)
 
     @property
     def probes(self) -> list[Probe]:

@@ -20,12 +20,18 @@ from ...schemas.layouts import QUOTED
 from ...schemas.source import Source
 from ...schemas.table import Table
 from ...udfs.ingest.binding import missing_columns
-from ...udfs.ingest.parser import BOOKKEEPING, REASON, REJECTED, RULE
+from ...udfs.ingest.parser import BOOKKEEPING, REASON, REJECTED, RULE, SUBTOTAL, TOTALS
 from ...udfs.ingest.plan import Conventions
 from ..shared.context import Context
 from ..shared.frames import col, from_rows
 from ..shared.sample_flow import SampleFlow
-from .accounting import Account, with_last_totals_marked, with_repeats_marked
+from .accounting import (
+    Account,
+    counted_columns,
+    totals_among,
+    with_repeats_marked,
+    with_totals_marked,
+)
 from .inspection import NO_NEEDS, Input, Needs, inspect
 from .matching import Match, matches, misspelt_labels
 from .products import classified_products, with_families
@@ -118,20 +124,27 @@ def _read_table(
 ) -> tuple[DataFrame, DataFrame | None]:
     """The rows that are kept, and those for `rejected_rows` if there are any."""
     table = found.table
-    frame, how_read, warnings = parsed_rows(found, conventions, context)
-    _require_times(found, frame)
+    parsed = parsed_rows(found, conventions, context)
+    _require_times(found, parsed.schema.names)
     # The World Bank's files have a row for each indicator until they are put side by side.
-    if table.name in ONE_ROW_PER_KEY and found.source.layout != "world_bank":
-        frame = with_repeats_marked(frame, table)
-    frame = with_last_totals_marked(context.materialise(frame))
+    is_keyed = table.name in ONE_ROW_PER_KEY and found.source.layout != "world_bank"
+    if parsed.is_stored and not is_keyed:  # so that only a few columns pass through the engine
+        totals = totals_among(parsed.marks(SUBTOTAL))
+        frame = with_totals_marked(parsed.ledger(counted_columns(table)), totals)
+        account = Account.of(found, frame, {*parsed.marks(RULE), *[TOTALS] * bool(totals)})
+        kept = parsed.kept(totals)
+    else:
+        frame = with_repeats_marked(parsed.rows(), table) if is_keyed else parsed.rows()
+        frame = context.materialise(frame)
+        ends = frame.select(SUBTOTAL).dropna().collect() if SUBTOTAL in frame.columns else []
+        frame = with_totals_marked(frame, totals_among(row[0] for row in ends))
+        account, kept = Account.of(found, frame), frame.where(col(RULE).isNull()).drop(*BOOKKEEPING)
 
-    account = Account.of(found, frame)
-    account.record(flow, how_read)
+    account.record(flow, parsed.how_read)
     account.require_sound(limit)
     account.announce()
-    for warning in warnings if found.source.layout != "world_bank" else ():  # which lists regions
+    for warning in parsed.warnings * (found.source.layout != "world_bank"):  # which lists regions
         log.warning("%s: %s", table.name, warning)
-    kept = frame.where(col(RULE).isNull()).drop(*BOOKKEEPING)
     return kept, _as_rejected_rows(account.rejected, table) if account.dropped(REJECTED) else None
 
 
@@ -155,9 +168,9 @@ def _announce(matched: Sequence[Match], flow: SampleFlow) -> None:
             flow.note(each.column.split(".")[0], step, f"{each.summary}. {each.cause}")
 
 
-def _require_times(found: Input, frame: DataFrame) -> None:
+def _require_times(found: Input, names: Sequence[str]) -> None:
     """A column of times stands in for a month or date only if it proves to have one."""
-    for name in {"month", "date"}.intersection(found.needs).difference(frame.columns):
+    for name in {"month", "date"}.intersection(found.needs).difference(names):
         group = found.groups[0]
         (cause,) = missing_columns([name], group.fragments[0].header, found.table, found.source)
         raise InputError(f"{group.name} {cause}")

@@ -63,8 +63,13 @@ class Records:
 
 
 def ddl_of(schema: pa.Schema) -> str:
-    """For columns whose names need no quotes."""
-    return ", ".join(f"{f.name} {f.dataType.simpleString()}" for f in from_arrow_schema(schema))
+    """For columns whose names have no backticks."""
+    return ", ".join(f"`{f.name}` {f.dataType.simpleString()}" for f in from_arrow_schema(schema))
+
+
+def task_count(size: int) -> int:
+    """For so many bytes: up to four a core, a choice that evens out the load, and more if large."""
+    return min(1 + size // _TASK_BYTES, max(4 * cores(), size // _SHARED_FROM_BYTES))
 
 
 def _source(
@@ -105,9 +110,7 @@ def _source(
     else:
         parts = [(each, [part]) for each in fragments for part in range(form.parts(each))]
         parts = [(each, [0]) for each in fragments] if heads_only else parts
-        # Up to four tasks a core, a choice that evens out the load, and more for large inputs.
-        tasks = min(1 + size // _TASK_BYTES, max(4 * cores(), size // _SHARED_FROM_BYTES))
-        blocks, batches = context.distribute(parts, tasks), lambda part: read(*part)
+        blocks, batches = context.distribute(parts, task_count(size)), lambda part: read(*part)
     # A file at a URI cannot be opened here, and is not worth fetching twice.
     if group.complete or (not is_remote and all(map(form.is_quick, fragments))):
         return blocks, batches, schema

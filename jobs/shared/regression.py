@@ -1,7 +1,9 @@
 """The fixed-effects regression that every job shares, for any number of samples at once.
 
 A sample that one task can hold is fitted there. For larger ones the executors only take sums,
-which the driver solves. The statistics are in `udfs.stats.regression`.
+which the driver solves. Only where the fixed effects are closely linked does a task solve for
+them, since their links would show the driver who trades what.
+The statistics are in `udfs.stats.regression`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -37,6 +39,8 @@ SHUFFLE_ABOVE_LEVELS = 1_000
 """With fewer levels, the largest effect joins the others and the rows stay where they are."""
 MAX_LEVELS_OF_ALL_SAMPLES = 2_000_000
 """The driver holds all samples' levels, and sends them to every task."""
+MAX_LINKS = 40_000_000
+"""Of rows times the other effects, in all samples: 480 MB for the task that solves with them."""
 
 _SUMS_IN_A_ROW = 40  # which makes a block of them 240 MB at most
 _PLAIN_TYPES = ("string", "boolean", "tinyint", "smallint", "int", "bigint", "float", "double")
@@ -129,21 +133,37 @@ def _fit_distributed(
     sizes = [max((s.levels.count(i) for s in samples.values()), default=0) for i in effects]
     main = int(np.argmax(sizes)) if max(sizes, default=0) > SHUFFLE_ABOVE_LEVELS else None
     levels = _levels(blocks, [i for i in effects if i != main], samples)
+    large = {name for name, rows in n_obs.items() if rows > IN_ONE_TASK}
+    links = sum(n_obs[name] for name in large) * (len(effects) - 1)
     absorbers = {}
     for name, sample in samples.items():
         present = list(map(Labels.among, labels, sample.categories.keys))
         design = Design.of(regression.formula, sample.sums / sample.rows, present)
-        absorbers[name] = absorb.Absorber(main, levels[name], design, regression.drop_singletons)
+        absorber = absorb.Absorber(main, levels[name], design, regression.drop_singletons)
+        is_worth_it = name in large and main is not None and absorber.size**2 > absorb.FEW_PAIRS
+        absorbers[name] = replace(absorber, keeps_links=is_worth_it and links <= MAX_LINKS)
     if main is not None:
         by_main, what = partial(stream.by_effect, effect=main), "One level of a fixed effect"
         shuffled = blocks.regroup(by_main, rows=sum(n_obs.values()), what=what)
         blocks = shuffled.cache(stream.contiguous, ROWS)
 
+    linked: dict[str, Blocks | None] = {}
+
     def sum_equations(absorbers: Absorbers) -> dict[str, absorb.NormalEquations]:
-        return blocks.reduce(partial(stream.normal_equations, absorbers=absorbers))
+        if not any(absorber.keeps_links for absorber in absorbers.values()):
+            return blocks.reduce(partial(stream.normal_equations, absorbers=absorbers))
+        kept = blocks.cache(partial(stream.equations_and_links, absorbers=absorbers), ROWS)
+        linked.update({n: kept if kept.sums[stream.LINKS, n] else None for n in absorbers})
+        return {name: kept.sums[name] for name in absorbers}
+
+    def solve(name: str, absorber: absorb.Absorber, sums: absorb.NormalEquations) -> Any:
+        if (kept := linked.get(name)) is None:
+            return absorber.solve(sums)
+        kernel = partial(stream.solved_with_links, name=name, absorber=absorber, sums=sums)
+        return kept.together().reduce(kernel)[name]
 
     sum_residuals = partial(_sum_residuals, blocks, regression)
-    fits = fit_samples(regression, absorbers, n_obs, sum_equations, sum_residuals)
+    fits = fit_samples(regression, absorbers, n_obs, sum_equations, sum_residuals, solve)
     if not regression.trim:
         return fits
     return {

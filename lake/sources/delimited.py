@@ -16,9 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...schemas.errors import InputError, LimitError
-from ...schemas.inputs import BLANKS, NO_BREAK_SPACE, tidy
+from ...schemas.inputs import BLANKS, LINE_END, NO_BREAK_SPACE, tidy
 from .files import File
 from .fragments import FileForm, Fragment, Shape
+from .lines import are_rows, as_lines, tidied, usual_fields
 
 # These limits are choices, which stop a file that is not a table from filling the memory.
 RECORD_BYTES = 1 << 20
@@ -28,7 +29,7 @@ RECORDS = pa.schema([("record", pa.string())])
 
 _BATCH_ROWS = 50_000
 _PART_BYTES = 8 << 20  # split into fields, a part takes about ten times as much
-_BREAK = re.compile(b"[\r\n]")
+LINE_BREAK = re.compile(b"[\r\n]")
 
 _INSIDE_QUOTES = '[^"]*+(?:""[^"]*+)*+'  # possessive, so that no line makes it backtrack
 
@@ -185,7 +186,7 @@ class Delimited(FileForm):
             is_quick = self.is_quick(fragment)
             return map(
                 _line_batch,
-                [_part(fragment.file, part)] if is_quick else line_blocks(fragment.file),
+                [part_of(fragment.file, part)] if is_quick else line_blocks(fragment.file),
             )
         chunks = fragment.file.chunks(RECORD_BYTES)
         return record_batches(
@@ -194,17 +195,23 @@ class Delimited(FileForm):
 
     def unpack(self, stored: list[pa.Array], file: pa.Array, shape: Shape) -> list[pa.Array]:
         raw = _as_utf8(stored[0])
-        is_title = pc.is_in(raw, pa.array(shape.skipped, pa.string()))
-        is_blank = pc.equal(pc.utf8_ltrim(raw, self.dialect.blanks), "")
-        is_row = pc.invert(pc.or_(is_title, is_blank))
-        raw, file = raw.filter(is_row), file.filter(is_row)
+        is_row = are_rows(raw, shape.skipped, self.dialect.blanks)
+        if not is_row.all():
+            raw, file = raw.filter(is_row), file.filter(is_row)
+        named = self.dialect.named
+        if usual := usual_fields(raw, self.dialect.separator, self.dialect.width):
+            columns = list(map(tidied, usual))
+            is_garbled = self.plain and not self.checked and _undecoded(raw).any()
+            if not is_garbled and all(each.null_count == len(raw) for each in columns[named:]):
+                return [*columns[:named], file, raw, pa.nulls(len(raw), pa.string())]
 
         # All records' fields lie in one array, from which a column takes every record's nth.
+        raw = pc.ascii_rtrim(raw, LINE_END)
         lists, unclosed = self.dialect.split_all(raw)
-        fields, edges = shape.tidied(lists.values), lists.offsets.to_numpy()
+        fields, edges = tidied(lists.values), lists.offsets.to_numpy()
         fault = self._faults(raw, fields, edges, unclosed)
         faulty = fault.is_valid().to_numpy(zero_copy_only=False)
-        places = (pa.array(edges[:-1] + at, mask=faulty) for at in range(self.dialect.named))
+        places = (pa.array(edges[:-1] + at, mask=faulty) for at in range(named))
         return [*map(fields.take, places), file, raw, fault]
 
     def _faults(
@@ -224,8 +231,7 @@ class Delimited(FileForm):
         if not self.checked:
             reasons[unclosed] = "a quote is not closed"
         if self.plain and not self.checked:
-            undecoded = pc.match_substring(records, "\ufffd").to_numpy(zero_copy_only=False)
-            reasons[undecoded] = "not UTF-8: set encoding"
+            reasons[_undecoded(records)] = "not UTF-8: set encoding"
         return pa.array(reasons, pa.string())
 
 
@@ -234,7 +240,12 @@ def well_formed(
 ) -> list[list[str | None]]:
     """The fields of the records that fit the header."""
     headers = set(skipped)
-    kept = (r for r in records if r.lstrip("\ufeff") not in headers and not dialect.is_unclosed(r))
+    kept = [r for r in records if r.lstrip("\ufeff") not in headers and not dialect.is_unclosed(r)]
+    if dialect.named == dialect.width and (
+        columns := usual_fields(pa.array(kept, pa.string()), dialect.separator, dialect.width)
+    ):
+        texts = (tidied(each).to_numpy(zero_copy_only=False) for each in columns)
+        return list(filter(any, np.column_stack(list(texts)).tolist()))
     return [
         [field or None for field in fields[: dialect.named]]
         for fields in map(dialect.split, kept)
@@ -286,17 +297,17 @@ def line_blocks(file: File) -> Iterator[bytes]:
     """The file's bytes, cut at line ends."""
     rest = b""
     for chunk in file.chunks(RECORD_BYTES):
-        first = _BREAK.search(chunk)
+        first = LINE_BREAK.search(chunk)
         _limit_line(len(rest) + (first.start() if first else len(chunk)), file.name)
         cut = max(chunk.rfind(b"\n"), chunk.rfind(b"\r")) + 1
         if cut:
-            yield rest + chunk[:cut]
+            yield rest + memoryview(chunk)[:cut]
             rest = b""
         rest += chunk[cut:]
     yield rest
 
 
-def _part(file: File, part: int) -> bytes:
+def part_of(file: File, part: int) -> memoryview:
     """The lines that start within that part of the file."""
     before = min(part, 1)  # the byte that shows whether a line starts with the part
     with file.open() as stream:
@@ -304,16 +315,19 @@ def _part(file: File, part: int) -> bytes:
         data = stream.read(before + _PART_BYTES + RECORD_BYTES + 1)
 
     def next_line(at: int) -> int:
-        found = _BREAK.search(data, at)
+        found = LINE_BREAK.search(data, at)
         return found.end() if found else len(data)
 
-    return data[next_line(0) if part else 0 : next_line(before + _PART_BYTES - 1)]
+    return memoryview(data)[next_line(0) if part else 0 : next_line(before + _PART_BYTES - 1)]
 
 
-def _line_batch(block: bytes) -> pa.RecordBatch:
-    # Empty lines are no rows, so a carriage return may as well end a line of its own.
-    text = pa.array([block.removeprefix(codecs.BOM_UTF8).replace(b"\r", b"\n")]).cast(pa.string())
-    return pa.record_batch([pc.split_pattern(text, "\n").values], schema=RECORDS)
+def _line_batch(block: bytes | memoryview) -> pa.RecordBatch:
+    mark = len(codecs.BOM_UTF8) * (block[:3] == codecs.BOM_UTF8)
+    return pa.record_batch([as_lines(block[mark:])], schema=RECORDS)
+
+
+def _undecoded(records: pa.Array) -> np.ndarray:
+    return pc.match_substring(records, "\ufffd").to_numpy(zero_copy_only=False)
 
 
 def _limit_line(length: int, name: str) -> None:

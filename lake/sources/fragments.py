@@ -10,12 +10,12 @@ from typing import ClassVar
 from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ...schemas.errors import InputError, LimitError
-from ...schemas.inputs import BLANKS, FAULT, FILE, NO_BREAK_SPACE, RAW, position, tidy
+from ...schemas.inputs import FAULT, FILE, RAW, position, tidy
 from ...schemas.source import Source, name_key
 from .files import File
+from .lines import tidied
 
 MOST_COLUMNS = 2_000  # a choice: the time to plan a query grows with its columns
 
@@ -63,7 +63,7 @@ class Form:
         header = list(enumerate(shape.header[: len(stored)]))
         first = {name: at for at, name in reversed(header)}
         names = [name if first[name] == at else f"{name}_{at + 1}" for at, name in header]
-        values = [shape.tidied(each) if each.type == pa.string() else each for each in stored]
+        values = [tidied(each) if each.type == pa.string() else each for each in stored]
         raw = pa.StructArray.from_arrays(stored, names)
         return [*values, file, raw, pa.nulls(len(file), pa.string())]
 
@@ -110,8 +110,6 @@ class Fragment:
     """The positions of columns that are stored as numbers."""
     skipped: tuple[str, ...] = ()
     """The header and title lines of a text file."""
-    has_odd_blanks: bool = True
-    """Whether any of `BLANKS` but the space may occur. Knowing that these do not saves time."""
     sheet: str | None = None
     row_count: int | None = None
     """The rows of a Stata or SAS file, or the row groups of Parquet, if tasks can share them."""
@@ -286,15 +284,13 @@ class Shape:
     header: tuple[str, ...]
     partitions: tuple[str, ...]
     skipped: tuple[str, ...]
-    has_odd_blanks: bool
 
     @classmethod
     def of(cls, fragments: Sequence[Fragment]) -> "Shape":
         first, lines = fragments[0], {line for fragment in fragments for line in fragment.skipped}
         # Files that were joined end to end repeat their byte-order mark along with the header.
         skipped = (*lines, *("\ufeff" + line for line in lines))
-        odd_blanks = any(fragment.has_odd_blanks for fragment in fragments)
-        return cls(first.form, first.header, first.partitions, skipped, odd_blanks)
+        return cls(first.form, first.header, first.partitions, skipped)
 
     def columns(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The columns by position, then `FILE`, `RAW` and `FAULT`, of a batch that ends in `FILE`.
@@ -304,18 +300,9 @@ class Shape:
         """
         *stored, file = map(_narrow, batch.columns)
         *values, file, raw, fault = self.form.unpack(stored, file, self)
-        values += [self.tidied(_partition_column(file, name)) for name in self.partitions]
+        values += [tidied(_partition_column(file, name)) for name in self.partitions]
         names = [*map(position, range(len(values))), FILE, RAW, FAULT]
         return pa.record_batch([*values, file, raw, fault], names)
-
-    def tidied(self, texts: pa.Array) -> pa.Array:
-        """As `tidy`, with null for what is then empty."""
-        if self.has_odd_blanks:
-            texts = pc.replace_substring(pc.utf8_trim(texts, BLANKS), NO_BREAK_SPACE, " ")
-        else:
-            texts = pc.ascii_trim(texts, " ")
-        is_empty = pc.equal(pc.binary_length(texts), 0)
-        return pc.if_else(is_empty, None, texts) if is_empty.true_count else texts
 
 
 def _narrow(values: pa.Array) -> pa.Array:

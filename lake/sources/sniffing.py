@@ -9,7 +9,16 @@ from itertools import islice
 from ...schemas.errors import InputError
 from ...schemas.inputs import BLANKS
 from ...schemas.source import is_uri
-from .delimited import RECORD_BYTES, Delimited, Dialect, decoded_lines, line_blocks, well_formed
+from .delimited import (
+    LINE_BREAK,
+    RECORD_BYTES,
+    Delimited,
+    Dialect,
+    decoded_lines,
+    line_blocks,
+    part_of,
+    well_formed,
+)
 from .encodings import is_utf8, legacy_encoding, marked_encoding, refuse_if_utf8
 from .files import File
 from .fragments import (
@@ -21,16 +30,16 @@ from .fragments import (
     recognised,
     searched_rows,
 )
+from .lines import closes_its_quotes, foreign_bytes
 
 SEPARATORS = ",;\t|~^: "  # on a tie, the first is chosen
-_NOT_QUOTE_OR_BREAK = bytes(set(range(256)) - set(b'"\r\n'))
 
 
 def text_head(file: File, request: Request) -> Fragment:
     """The encoding, dialect, header and first rows of a text file."""
     start = file.start(request.head_bytes + 1)
     complete = len(start) <= request.head_bytes
-    if not complete and len(re.findall(b"[\r\n]", start)) < 2 * SEARCHED_ROWS:
+    if not complete and start.count(b"\r") + start.count(b"\n") < 2 * SEARCHED_ROWS:
         # The lines are long, so read on until the header and some rows must be in view.
         start = file.start(4 * RECORD_BYTES + 1)
         complete = len(start) <= 4 * RECORD_BYTES
@@ -80,30 +89,43 @@ def scanned(fragment: Fragment, request: Request) -> Fragment:
         return fragment
     plain = fragment.file.suits_spark or not is_uri(fragment.file.path)
     unmarked = request.source.encoding is None
-    odd_blanks = [c.encode() for c in BLANKS if c not in " \r\n" + form.dialect.separator]
-    has_quotes = has_odd_blanks = False
     for block in line_blocks(fragment.file):
-        has_odd_blanks = has_odd_blanks or any(blank in block for blank in odd_blanks)
-        if not block.isascii():
-            if not is_utf8(block + b"\n"):
+        if foreign := foreign_bytes(block):
+            if not is_utf8(foreign + b"\n"):
                 if not unmarked:
                     return fragment  # the reader will name the line
                 encoding = legacy_encoding(block, fragment.name, request.key)
                 notes = (*fragment.notes, f"encoding {encoding}")
                 return replace(fragment, form=replace(form, encoding=encoding), notes=notes)
             unmarked = False
-            plain = plain and unicodedata.is_normalized("NFC", block.decode())
-        if plain and b'"' in block:
-            has_quotes = True
-            # With all else removed, a quote is left over only if some line has an odd number.
-            plain = b'"' not in block.translate(None, _NOT_QUOTE_OR_BREAK).replace(b'""', b"")
-    if not plain:
-        return fragment
-    form = replace(form, plain=True, checked=True)
-    return replace(
-        fragment,
-        form=form,
-        has_odd_blanks=has_odd_blanks or (has_quotes and form.dialect.separator == "\t"),
+            plain = plain and unicodedata.is_normalized("NFC", foreign.decode())
+        plain = plain and closes_its_quotes(block)
+    return as_plain(fragment) if plain else fragment
+
+
+def as_plain(fragment: Fragment) -> Fragment:
+    assert isinstance(fragment.form, Delimited)
+    return replace(fragment, form=replace(fragment.form, plain=True, checked=True))
+
+
+def parts_to_scan(fragment: Fragment) -> int:
+    """Among how many tasks `is_plain_part` can share a local file; none if it must be `scanned`."""
+    form = fragment.form
+    if not isinstance(form, Delimited) or form.checked or form.encoding != "utf-8":
+        return 0
+    plain = replace(form, plain=True)
+    return plain.parts(fragment) if plain.is_quick(fragment) else 0
+
+
+def is_plain_part(file: File, part: int) -> bool:
+    """If this holds for every part, `scanned` would find the file plain."""
+    block, step = part_of(file, part), RECORD_BYTES // 2
+    foreign = foreign_bytes(block)
+    return (
+        all(LINE_BREAK.search(block, at - step, at) for at in range(step, len(block) + 1, step))
+        and is_utf8(foreign + b"\n")
+        and unicodedata.is_normalized("NFC", foreign.decode())
+        and closes_its_quotes(block)
     )
 
 

@@ -155,7 +155,7 @@ def test_the_parts_of_a_file_hold_each_line_once(tmp_path, monkeypatch, end, siz
     fragment = scanned(read_heads(request).fragments[0], request)
     parts = (fragment.form.batches(fragment, part) for part in range(fragment.form.parts(fragment)))
     found = [line for part in parts for batch in part for line in batch["record"].to_pylist()]
-    assert list(filter(None, found)) == lines
+    assert list(filter(None, (line.rstrip("\r\n") for line in found))) == lines
 
 
 def test_what_lies_past_the_head_is_found(tmp_path):

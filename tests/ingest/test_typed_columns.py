@@ -99,9 +99,8 @@ def test_parquet_at_a_uri_is_not_opened_as_a_local_file(context, spark, tmp_path
         [(path.as_uri(), path.read_bytes())], "path string, content binary"
     )
     monkeypatch.setattr(records, "contents", lambda *_: fetched)
-    assert {"2005": 1} in reading.Reader.of(group, setting, context).profile(
-        setting
-    ).counts.values()
+    plan = reading.Reader.of(group, setting, context).plan(guessing=False)
+    assert {"2005": "2005"} in plan.words.values()
 
 
 def test_wide_rows_come_in_smaller_batches(tmp_path, monkeypatch):

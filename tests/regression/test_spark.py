@@ -10,6 +10,7 @@ from markuplake.jobs.shared.regression import regress
 from markuplake.schemas.errors import InputError, LimitError
 from markuplake.udfs.stats.regression import Regression, absorb
 from tests.regression.panels import assert_matches_pyfixest, panel
+from tests.regression.panels import fit as fit_arrays
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +101,38 @@ def test_a_second_effect_with_more_levels_than_the_sketch_holds(spark, context, 
     formula = "y ~ x | firm + product"
     fit = regress(spark.createDataFrame(rows), Regression.parse(formula), context)["all"]
     assert_matches_pyfixest(fit, rows, formula)
+
+
+def test_closely_linked_effects_are_solved_off_the_driver(frame, context, as_if_large, monkeypatch):
+    """With weights, singletons, and two samples. Their links never reach the driver's sums."""
+    monkeypatch.setattr(absorb, "FEW_PAIRS", 0)
+    monkeypatch.setattr(absorb, "_PRODUCTS_A_LINK", 0)
+    solved, fit_samples = [], distributed.fit_samples
+
+    def watched(regression, absorbers, n_obs, sum_equations, *more):
+        solved.extend(sum_equations(absorbers).values())
+        return fit_samples(regression, absorbers, n_obs, sum_equations, *more)
+
+    monkeypatch.setattr(distributed, "fit_samples", watched)
+    formula, options = "y ~ x + p | firm + year + product", {"weight": "w", "cluster": ["firm"]}
+    monkeypatch.setattr(distributed, "SHUFFLE_ABOVE_LEVELS", 100)
+    samples = (F.col("sector") < 9).cast("string")
+    fits = regress(frame, Regression.parse(formula, **options), context, samples)
+    assert len(solved) == 2
+    assert not any(sums.links for sums in solved)
+    assert_matches_pyfixest(fits["true"], panel().query("sector < 9"), formula, **options)
+    assert_matches_pyfixest(fits["false"], panel().query("sector >= 9"), formula, **options)
+
+
+def test_links_give_what_their_product_does(monkeypatch):
+    formula, kept = "y ~ x | firm + product | p ~ z1", []
+    solve = absorb.Absorber.solve
+    monkeypatch.setattr(absorb.Absorber, "solve", lambda a, s: kept.append(s.links) or solve(a, s))
+    formed = fit_arrays(panel(), formula)
+    assert not any(kept)
+    monkeypatch.setattr(absorb, "FEW_PAIRS", 0)
+    monkeypatch.setattr(absorb, "_PRODUCTS_A_LINK", 0)
+    linked = fit_arrays(panel(), formula)
+    assert kept[-1]
+    np.testing.assert_allclose(linked.coefficients, formed.coefficients, rtol=1e-10)
+    np.testing.assert_allclose(linked.covariance, formed.covariance, rtol=1e-8)

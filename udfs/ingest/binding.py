@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, zip_longest
 
 from ...schemas.currencies import quote_of
 from ...schemas.errors import listing
@@ -51,6 +51,12 @@ class Binding:
     def names(self) -> list[str]:
         wide = [self.wide.across, *self.wide.cells] if self.wide else []
         return [*self.positions, *self.constants, *wide]
+
+    def columns(self, rows: Sequence[Sequence[str | None]]) -> dict[str, Sequence[str | None]]:
+        """The same as `records`, by column, for a file that is not wide."""
+        stored, empty = dict(enumerate(zip_longest(*rows))), [None] * len(rows)
+        own = {name: stored.get(at, empty) for name, at in self.positions.items()}
+        return {**own, **{name: [value] * len(rows) for name, value in self.constants.items()}}
 
     def records(self, row: Sequence[str | None]) -> Iterator[dict[str, str | None]]:
         """The table's rows in one row of the file, with nothing yet in the derived columns."""

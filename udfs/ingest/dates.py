@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import lru_cache
 
 from ...schemas.errors import InputError
 from ...schemas.source import SERIAL_FORMATS
@@ -144,9 +145,10 @@ def _fiscal_years(texts: Collection[str]) -> dict[str, str]:
     return years if years.keys() - months and months <= years.keys() else {}
 
 
+@lru_cache(maxsize=2**15)  # ninety years of days, which a task may plan for more than once
 def readings(
     text: str, date_format: str | None = None, pivot: int = _POSIX_PIVOT
-) -> dict[str, Period]:
+) -> Mapping[str, Period]:
     """What a value could mean, by the format in which it would."""
     parts = _parts(text)
     found = {}

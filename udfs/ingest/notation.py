@@ -134,7 +134,8 @@ def parse_numbers(texts: pa.Array, mark: str = ".", all_plain: bool = False) -> 
         is_scaled = pc.and_not(percentages, pc.match_substring(texts, "e", ignore_case=True))
         scaled = pc.binary_join_element_wise(pc.if_else(is_scaled, texts, None), "e-2", "")
         numbers = pc.if_else(percentages, scaled.cast(pa.float64()), numbers)
-    return pc.if_else(pc.is_finite(numbers), numbers, None)
+    is_finite = pc.is_finite(numbers)
+    return pc.if_else(is_finite, numbers, None) if is_finite.false_count else numbers
 
 
 # Ids and product codes

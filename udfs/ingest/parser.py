@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +14,7 @@ from ...schemas.inputs import (
     AMOUNTS,
     FAULT,
     FILE,
+    LINE_END,
     ONE_ROW_PER_KEY,
     RAW,
     SHARES,
@@ -194,6 +194,8 @@ def _where(kept: Flags, values: pa.Array) -> pa.Array:
 
 
 def _is_among(values: pa.Array, *texts: str) -> Flags:
+    if values.null_count == len(values):
+        return np.zeros(len(values), bool)
     return is_true(pc.is_in(values, pa.array(texts, pa.string())))
 
 
@@ -203,15 +205,28 @@ def _word(rows: _Rows, name: str, meanings: Mapping[str, str], time: str | None)
         unlisted = [UNREADABLE * (time != "day")] * len(keys) if time else keys
         return pa.array([word or None for word in map(meanings.get, keys, unlisted)], pa.string())
 
-    word = rows.values[name] = per_distinct(rows.text(name), looked_up)
+    given = rows.given[name]
+    is_coded = pa.types.is_dictionary(given.type)
+    encoded = given if is_coded else as_text(given).dictionary_encode()
+    words = looked_up(as_text(encoded.dictionary))
+
+    def among(*texts: str) -> Flags:
+        found = _is_among(words, *texts)
+        if not found.any():
+            return np.zeros(len(encoded), bool)
+        return is_true(pa.array(found).take(encoded.indices))
+
     if totals := [meaning for meaning in set(meanings.values()) if matches(TOTAL, meaning)]:
-        rows.drop(TOTALS, _is_among(word, *totals))
+        rows.drop(TOTALS, among(*totals))
     if name == "flow":
-        rows.drop(PARTS, _is_among(word, PART))
+        rows.drop(PARTS, among(PART))
     if time in _WHAT or name == "flow":
-        rows.values[name] = _where(~_is_among(word, UNREADABLE, PART, "total"), word)
         what = _WHAT[time] if time else "export or import"
-        rows.reject(_is_among(word, UNREADABLE), f"{name} is not {what}", name)
+        rows.reject(among(UNREADABLE), f"{name} is not {what}", name)
+        words = _where(~_is_among(words, UNREADABLE, PART, "total"), words)
+    # `_time` reads each distinct time once more.
+    coded = pa.DictionaryArray.from_arrays(encoded.indices, words, safe=False)
+    rows.values[name] = coded if time else words.take(encoded.indices)
 
 
 def _code(rows: _Rows, name: str, plan: Plan) -> None:
@@ -292,11 +307,12 @@ def _of_periods(
 
 
 def _digits(texts: pa.Array, start: int, stop: int) -> pa.Array:
-    return pc.utf8_slice_codeunits(texts, start, stop).cast(pa.int32())
+    return per_distinct(texts, lambda t: pc.utf8_slice_codeunits(t, start, stop).cast(pa.int32()))
 
 
 def _period(read: Columns, setting: Setting) -> pa.Array:
     frequency = setting.source.frequency
+    read = {kind: words.dictionary_decode() for kind, words in read.items()}
     if frequency == "year" or not {"month", "quarter"} & read.keys():
         return read["year"]
     if "month" in read and frequency != "quarter":
@@ -324,14 +340,15 @@ def _summed(rows: _Rows, keys: Sequence[str], amounts: Sequence[str]) -> dict[st
     numbers = [rows.values[name].to_numpy(zero_copy_only=False) for name in amounts]
     known = rows.drops.get(TOTALS, np.zeros(len(numbers[0]), bool))
     places = np.flatnonzero(~np.isnan(numbers[0]) & ~known)
-    files = rows.given[FILE].take(places).dictionary_encode()
-    starts = np.flatnonzero(np.diff(files.indices.to_numpy(), prepend=-1, append=-1))
+    files = _taken(rows.given[FILE], places)
+    others = np.flatnonzero(is_true(pc.not_equal(files[1:], files[:-1]))) + 1
+    starts = [0, *others, len(places)] if len(places) else []
     time = rows.values.get("year", rows.values.get("period", pa.nulls(len(known), pa.string())))
     years = time.dictionary_encode(null_encoding="encode").indices.to_numpy()
     found, ends, sums = known.copy(), np.zeros(len(known), bool), []
     for start, stop in pairwise(starts):
         at = places[start:stop]
-        labels = [as_text(rows.values[key].take(at)) for key in keys]
+        labels = [_taken(rows.values[key], at) for key in keys]
         own = Rows([each[at] for each in numbers], labels, years[at])
         found[at] = totals = find_totals(own)
         if not totals.all():
@@ -340,8 +357,17 @@ def _summed(rows: _Rows, keys: Sequence[str], amounts: Sequence[str]) -> dict[st
                 subtotal(own.without(totals) if totals.any() else own, files[int(start)].as_py())
             )
     rows.drop(TOTALS, found)
-    nothing = pa.nulls(len(known), pa.string())
-    return {SUBTOTAL: pc.replace_with_mask(nothing, pa.array(ends), pa.array(sums, pa.string()))}
+    return {SUBTOTAL: _only(ends, pa.array(sums, pa.string()))}
+
+
+def _taken(values: pa.Array, places: np.ndarray) -> pa.Array:
+    return values if len(places) == len(values) else values.take(places)
+
+
+def _only(where: Flags, texts: pa.Array) -> pa.Array:
+    """A column that has these texts in those rows, and is null in the others."""
+    nothing = pa.nulls(len(where), pa.string())
+    return pc.replace_with_mask(nothing, pa.array(where), texts) if len(texts) else nothing
 
 
 def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
@@ -353,7 +379,7 @@ def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
     if is_text and unread.any():
         # Only an unreadable line can be a note or a footer, so no data are lost to these rules.
         unread = unread & ~rows.drops[WHERE]
-        bare = pc.utf8_trim(_where(unread, raw), ' \t",;|')
+        bare = pc.utf8_trim(pc.ascii_rtrim(_where(unread, raw), LINE_END), ' \t",;|')
         rows.drop(NOTES, matching(NOTE, bare))
         is_short = is_true(pc.match_substring_regex(rows.reason, "is missing$|^wrong number"))
         rows.drop(TOTALS, is_short & matching(_FOOTER, bare))
@@ -371,15 +397,15 @@ def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
     rows.drop(REJECTED, unread)
 
     applied = [rule for rule in RULES if rule in rows.drops]
-    first = np.select([rows.drops[rule] for rule in applied], range(len(applied)), len(applied))
-    rejected = first == applied.index(REJECTED)
-    only_rejected = partial(
-        pc.replace_with_mask, pa.nulls(len(raw), pa.string()), pa.array(rejected)
-    )
-    shown = raw.filter(rejected)
+    dropped = np.logical_or.reduce([rows.drops[rule] for rule in applied])
+    first = np.argmax([rows.drops[rule][dropped] for rule in applied], axis=0)
+    rejected = dropped.copy()
+    rejected[dropped] = first == applied.index(REJECTED)
+    places = np.flatnonzero(rejected)
+    shown = raw.take(places)
     return {
-        RULE: pa.array([*applied, None], pa.string()).take(first),
-        REASON: only_rejected(rows.reason.filter(rejected)),
-        FILE: only_rejected(rows.given[FILE].filter(rejected)),
-        RAW: only_rejected(shown if is_text else as_json(shown)),
+        RULE: _only(dropped, pa.array(applied).take(first)),
+        REASON: _only(rejected, rows.reason.take(places)),
+        FILE: _only(rejected, rows.given[FILE].take(places)),
+        RAW: _only(rejected, pc.ascii_rtrim(shown, LINE_END) if is_text else as_json(shown)),
     }

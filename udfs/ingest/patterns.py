@@ -5,6 +5,7 @@ The patterns are in RE2's syntax, which has no look-around, and takes linear tim
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,7 @@ r"""A pattern and its replacement, in which `\1` is the first group. Groups have
 OTHER = "other"
 
 
+@lru_cache(maxsize=2**16)  # a task plans again for the same words
 def matches(pattern: str, text: str) -> bool:
     """As `matching`, for one value."""
     return re.fullmatch(pattern, text, re.ASCII) is not None
@@ -31,7 +33,12 @@ def matching(pattern: str, texts: pa.Array) -> NDArray[np.bool_]:
 
 
 def is_true(flags: pa.Array) -> NDArray[np.bool_]:
-    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+    known = flags.fill_null(False) if flags.null_count else flags
+    if not len(known):
+        return np.zeros(0, bool)
+    # Ten times as quick as Arrow's own conversion.
+    bits = np.unpackbits(np.frombuffer(known.buffers()[1], np.uint8), bitorder="little")
+    return bits[known.offset : known.offset + len(known)].view(bool)
 
 
 def classified(classes: Classes, texts: pa.Array) -> pa.Array:
@@ -56,5 +63,17 @@ def rewritten(rewrites: Iterable[Rewrite], texts: pa.Array) -> pa.Array:
 
 def per_distinct(texts: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
     """The conversion of each value, computed once for equal ones. Nulls stay null."""
-    encoded = texts.dictionary_encode()
+    encoded = texts if pa.types.is_dictionary(texts.type) else texts.dictionary_encode()
     return convert(encoded.dictionary).take(encoded.indices)
+
+
+def with_digits_from(highest: int, texts: pa.Array) -> pa.Array:
+    """The text with every higher digit as this one, which leaves far fewer distinct values."""
+    validity, offsets, stored = texts.buffers()
+    if not stored:
+        return texts
+    data, digit = np.frombuffer(stored, np.uint8), np.uint8(ord(str(highest)))
+    excess = data - digit  # which wraps round for lower bytes
+    excess *= excess <= 9 - highest
+    buffers = [validity, offsets, pa.py_buffer(data - excess)]
+    return pa.Array.from_buffers(texts.type, len(texts), buffers, offset=texts.offset)

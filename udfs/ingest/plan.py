@@ -1,9 +1,11 @@
 """Decides how each column is read, or says which key would settle it."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+
+import pyarrow as pa
 
 from ...schemas.countries import is_country
 from ...schemas.errors import InputError, listing
@@ -30,6 +32,7 @@ from .notation import (
 )
 from .patterns import OTHER, matches
 from .profile import PRODUCT_COLUMNS, Probe, Profile
+from .typed import is_numeric
 
 UNREADABLE, PART = "?", "part of another row"
 _WORLD = "(?i:0+|W00|WLD|World)"
@@ -117,6 +120,23 @@ def decide(profile: Profile, setting: Setting) -> Plan:
             plan.problems.append(f"in {name}, {error} under inputs.{setting.table.name}.")
     plan.notes += [f"{name} {rule.note}" for name, rule in plan.codes.items() if rule.note]
     return plan
+
+
+def extra_types(groups: Iterable[tuple[Mapping[str, pa.DataType], Plan]]) -> dict[str, str]:
+    """The type of each extra text column that holds only numbers in every group of files.
+
+    A group is given by the types in which it stores its columns, and by its plan.
+    """
+    kinds: dict[str, set[str]] = {}
+    for types, plan in groups:
+        for name, stored in types.items():
+            kind = plan.extras.get(name, "double" if is_numeric(stored) else "string")
+            kinds.setdefault(name, set()).add(kind)
+    return {
+        name: "double" if "double" in found else "bigint"
+        for name, found in kinds.items()
+        if "string" not in found and found != {"void"}
+    }
 
 
 def part_columns(names: Collection[str], source: Source) -> list[str]:

@@ -16,7 +16,7 @@ from ...schemas.table import Table
 from .binding import time_columns
 from .dates import WITHOUT_TIME
 from .notation import CODE_CLASSES, HS_CLASSES, NUMBER_CLASSES, UNIT, units_in
-from .patterns import Classes, classified, rewritten
+from .patterns import Classes, classified, is_true, rewritten, with_digits_from
 from .typed import as_text
 
 MOST_DISTINCT = 500_000
@@ -24,6 +24,8 @@ MOST_DISTINCT = 500_000
 PRODUCT_COLUMNS = ("product", "old_product", "new_product")
 WORD_COLUMNS = ("country", "flow", "rauch", "differentiation")
 CLASSES: dict[str, Classes] = {"number": NUMBER_CLASSES, "code": CODE_CLASSES, "hs": HS_CLASSES}
+# The classes of numbers tell only 0 from other digits, and those of codes only 0 and 1.
+_HIGHEST_DIGIT = {"number": 1, "code": 2}
 
 Record = Mapping[str, str | None]
 
@@ -109,11 +111,8 @@ def tallies(columns: Mapping[str, pa.Array], probes: Iterable[Probe]) -> Tallies
         values = columns[probe.column]
         if pa.types.is_nested(values.type):
             values = as_text(values)  # Arrow cannot count them as they are
-        # Patterns are slow, so each is tried once for all equal values.
-        counted = (values if is_whole is None else values.filter(is_whole)).value_counts()
-        texts = as_text(counted.field("values"))
-        given = pc.not_equal(texts, "")
-        texts, counts = texts.filter(given), counted.field("counts").filter(given).to_numpy()
+        values = values if is_whole is None else values.filter(is_whole)
+        texts, counts = _distinct(values, _HIGHEST_DIGIT.get(probe.kind, 0))
         tokens = probe.tokens(texts)
         if probe.kind == "number":
             formatted = texts.filter(pc.starts_with(tokens, "formatted"))
@@ -127,6 +126,27 @@ def tallies(columns: Mapping[str, pa.Array], probes: Iterable[Probe]) -> Tallies
             encoded.dictionary.to_pylist(), totals, examples, strict=True
         ):
             yield (probe, name), Tally(total, example)
+
+
+def _distinct(values: pa.Array, highest_digit: int) -> tuple[pa.Array, np.ndarray]:
+    """The first of each set of values that the patterns, which are slow, cannot tell apart.
+
+    They come as text, with the size of each set, and without what is null or empty.
+    """
+    if pa.types.is_dictionary(values.type):
+        counts = np.bincount(values.indices.drop_null().to_numpy())
+        firsts, values = np.flatnonzero(counts), values.dictionary
+        counts = counts[firsts]
+    else:
+        is_masked = highest_digit and pa.types.is_string(values.type)
+        alike = with_digits_from(highest_digit, values) if is_masked else values
+        number = alike.dictionary_encode(null_encoding="encode").indices.to_numpy()
+        counts = np.bincount(number)
+        # Values are numbered as they first appear.
+        firsts = np.maximum.accumulate(number).searchsorted(np.arange(len(counts), dtype=np.int32))
+    texts = as_text(values.take(firsts))
+    given = is_true(pc.not_equal(texts, ""))
+    return texts.filter(given), counts[given]
 
 
 def merged_tallies(parts: Iterable[Tallies], name: str) -> dict[tuple[Probe, str], Tally]:
@@ -146,5 +166,9 @@ def merged_tallies(parts: Iterable[Tallies], name: str) -> dict[tuple[Probe, str
 def profile_records(records: Sequence[Record], probes: Sequence[Probe]) -> Profile:
     """The profile of a file's first rows."""
     names = {probe.column for probe in probes}
-    columns = {name: pa.array([row[name] for row in records], pa.string()) for name in names}
+    return profile_columns({name: [row[name] for row in records] for name in names}, probes)
+
+
+def profile_columns(texts: Mapping[str, Sequence[str | None]], probes: Sequence[Probe]) -> Profile:
+    columns = {probe.column: pa.array(texts[probe.column], pa.string()) for probe in probes}
     return Profile.of(dict(tallies(columns, probes)), probes)

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from ..shared.grouping import Flags
 from .patterns import is_true, matching
+from .typed import as_text
 
 Floats = NDArray[np.float64]
 
@@ -53,7 +54,7 @@ class Rows:
 
     amounts: Sequence[Floats]
     labels: Sequence[pa.Array]
-    """The keys, as text."""
+    """The keys."""
     years: NDArray[np.integer]
     """As numbers from zero."""
 
@@ -82,24 +83,26 @@ def _proven(rows: Rows) -> Iterator[Flags]:
         return
     running = np.flatnonzero(_close(2 * amount, np.cumsum(amount), _EXACT)[2:])[:1] + 2
     for at in dict.fromkeys(map(int, [*running, len(amount) - 1, np.abs(amount).argmax(), 0])):
-        for labels in rows.labels:
-            label, text = _label(labels, at), labels[at]
+        for keys in rows.labels:
+            if (label := _label(keys, at)) == Label.CODE:
+                continue
+            labels = as_text(keys)
+            text = labels[at]
             if label == Label.TOTAL:
                 yield _adding_up(rows, matching(TOTAL_WORDS, labels), label)
-            if label != Label.CODE:
-                same = pc.equal(labels, text) if text.is_valid else labels.is_null()
-                yield _adding_up(rows, is_true(same), label)
+            same = pc.equal(labels, text) if text.is_valid else labels.is_null()
+            yield _adding_up(rows, is_true(same), label)
 
 
-def _label(labels: pa.Array, at: int) -> Label:
-    text = labels[at].as_py()
-    if text is None:
+def _label(keys: pa.Array, at: int) -> Label:
+    own = as_text(keys.slice(at, 1))
+    if (text := own[0].as_py()) is None:
         return Label.ODD
-    if matching(TOTAL_WORDS, labels.slice(at, 1))[0]:
+    if matching(TOTAL_WORDS, own)[0]:
         return Label.TOTAL
     if re.search(r"\d", text) or (len(text) < 3 and text.isascii()):
         return Label.CODE
-    others = labels.slice(max(at - 100, 0), 200)
+    others = as_text(keys.slice(max(at - 100, 0), 200))
     others = others.filter(pc.not_equal(others, text))
     codes = matching(r".*\d.*|[A-Z]{1,2}", others)
     # One other word may be a grand total's.

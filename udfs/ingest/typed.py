@@ -28,6 +28,8 @@ def as_text(values: pa.Array) -> pa.Array:
     kind = values.type
     if pa.types.is_string(kind):
         return values
+    if pa.types.is_dictionary(kind):
+        return per_distinct(values, as_text)
     if pa.types.is_floating(kind):
         return per_distinct(values, _floats_as_text)
     if pa.types.is_decimal(kind):
@@ -73,6 +75,8 @@ def row_digests(columns: Iterable[pa.Array], rows: int) -> pa.Array:
 def storable(values: pa.Array) -> pa.Array:
     """A column in a type that any Delta reader takes and that rows can be compared by."""
     kind = values.type
+    if pa.types.is_dictionary(kind):
+        return per_distinct(values, storable)
     if pa.types.is_nested(kind):
         return as_json(values)
     if pa.types.is_timestamp(kind):

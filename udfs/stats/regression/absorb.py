@@ -4,6 +4,9 @@ The largest effect (the main one) is removed by demeaning inside each block, whi
 groups. The others' dummies, demeaned in the same way, enter a sparse system that is summed over
 blocks and solved once. By the Frisch-Waugh-Lovell theorem, the slopes are then those of the
 regression with every dummy.
+
+That system is D'WD - L'L, where the links L have a row for each main group and a column for each
+other level. Where groups meet many levels, L'L is far larger than L, and is never formed.
 """
 
 from collections.abc import Iterator
@@ -12,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ....schemas.errors import LimitError
 from ...shared.blocks import Additive
@@ -22,11 +25,14 @@ from .design import Design
 from .least_squares import Moments, in_variables
 
 # The system is held and solved in one process. These limits on it are choices.
-MAX_LEVELS = 100_000
+MAX_LEVELS = 1_000_000
 MAX_LEVEL_PAIRS = 100_000_000
 _MAX_ITERATIONS = 20_000
 MAX_VALUES = 16_000_000
 """Of rows times variables, in one array. A pass holds about six such."""
+# L'L is not formed if it would be dearer to apply than L and L' in turn, or if forming it would
+# cost as much as some thirty iterations for three variables. A small one is always formed.
+_PRODUCTS_A_LINK, FEW_PAIRS = 100, 100_000
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,11 @@ class NormalEquations(Additive):
 
     moments: Moments
     system: sparse.csr_array
-    """D'WD, for the other effects' dummies D, demeaned by the main effect, and weights W."""
+    """D'WD, for the other effects' dummies D, demeaned by the main effect, and weights W.
+
+    L'L has still to be subtracted, for each of the `links`.
+    """
+    links: tuple[sparse.csr_array, ...]
     right_side: Floats
     """D'WX, for the variables X."""
     level_rows: Ints
@@ -119,6 +129,8 @@ class Absorber:
     """The sorted keys of every other fixed effect, by its position."""
     design: Design
     drop_singletons: bool
+    keeps_links: bool = True
+    """Whether one process can hold the links of all rows."""
     dropped: Flags | None = None
     """Levels found to hold a single row."""
     effects: Floats | None = None
@@ -161,15 +173,20 @@ class Absorber:
         layout, shape = (codes.T.ravel(), pointers), (count, self.size)
         dummies = sparse.csr_array((np.ones(codes.size), *layout), shape)
         weighted = sparse.csr_array((np.repeat(weights, len(codes)), *layout), shape)
-        system = dummies.T @ weighted
+        system, links = dummies.T @ weighted, []
         straddling = np.zeros(len(rows.clusters), dtype=np.int64)
         if group is not None:
             straddling = ClusterRange.of(rows.clusters, group[None], groups).straddles.sum(axis=1)
             if self.size:
-                system = system - _explained_by_groups(group, groups, codes, weights, self.size)
+                own = _links(group, groups, codes, weights, self.size)
+                if self.keeps_links and _is_dear_to_square(own):
+                    links.append(own)
+                else:
+                    system = system - _squared(own)
         return NormalEquations(
             Moments.of(raw, within, rows.weights, groups),
             sparse.csr_array(system),
+            tuple(links),
             weighted.T @ within.T,
             np.bincount(codes.ravel(), minlength=self.size),
             weighted.sum(axis=0),
@@ -193,7 +210,12 @@ class Absorber:
             return self, moments, True
         # Conjugate gradients, preconditioned by the levels' weights, which can differ widely.
         scale = 1 / np.sqrt(np.where(sums.level_weights > 0, sums.level_weights, 1.0))
-        system = sparse.csr_array(sums.system * scale[:, None] * scale)
+        links = [(each.T, each) for each in sums.links]
+
+        def times(effects: Floats) -> Floats:
+            return sums.system @ effects - sum(back @ (forth @ effects) for back, forth in links)
+
+        system = LinearOperator(sums.system.shape, lambda v: scale * times(scale * v), dtype=float)
         # The system is singular but consistent, and every solution gives the same residuals.
         sizes = moments.squares
         if self.basis is not None:  # the combinations' own, but not less than their rounding
@@ -205,7 +227,7 @@ class Absorber:
         effects = np.column_stack([solution * scale for solution, _ in solved])
         # In this form the error is of second order in the solver's.
         fitted = effects.T @ sums.right_side
-        cross = moments.cross - fitted - fitted.T + effects.T @ (sums.system @ effects)
+        cross = moments.cross - fitted - fitted.T + effects.T @ times(effects)
         # Each effect after the first repeats the constant. As in pyfixest, no more is looked for.
         redundant = len(self.levels) - (self.main is None)
         absorbed = moments.absorbed + np.count_nonzero(sums.level_rows) - redundant
@@ -265,20 +287,31 @@ class Absorber:
         return rows, group, codes
 
 
-def _explained_by_groups(
-    group: Ints, groups: int, codes: Ints, weights: Floats, size: int
-) -> sparse.csr_array:
-    """What demeaning by `group` takes from D'WD, without forming the demeaned dummies."""
+def _links(group: Ints, groups: int, codes: Ints, weights: Floats, size: int) -> sparse.csr_array:
+    """L, such that demeaning by `group` takes L'L from D'WD."""
     share = weights / np.sqrt(np.bincount(group, weights))[group]
-    places = (np.tile(group, len(codes)), codes.ravel())
-    by_group = sparse.csr_array((np.tile(share, len(codes)), places), (groups, size))
-    pairs = min(int((np.diff(by_group.indptr).astype(np.int64) ** 2).sum()), size**2)
-    if pairs > MAX_LEVEL_PAIRS:
+    places = (np.tile(group, len(codes)).astype(np.int32), codes.ravel().astype(np.int32))
+    return sparse.csr_array((np.tile(share, len(codes)), places), (groups, size))
+
+
+def _products_and_pairs(links: sparse.csr_array) -> tuple[int, int]:
+    """The multiplications that L'L takes, and the most entries that it can have."""
+    products = int((np.diff(links.indptr).astype(np.int64) ** 2).sum())
+    return products, min(products, links.shape[1] ** 2)
+
+
+def _is_dear_to_square(links: sparse.csr_array) -> bool:
+    products, pairs = _products_and_pairs(links)
+    return pairs > FEW_PAIRS and (pairs > 2 * links.nnz or products > _PRODUCTS_A_LINK * links.nnz)
+
+
+def _squared(links: sparse.csr_array) -> sparse.csr_array:
+    if (pairs := _products_and_pairs(links)[1]) > MAX_LEVEL_PAIRS:
         raise LimitError(
             f"Groups of the largest fixed effect link up to {pairs:,} pairs of the other effects' "
             f"levels, and the limit is {MAX_LEVEL_PAIRS:,}. Coarsen or drop a fixed effect."
         )
-    return by_group.T @ by_group
+    return links.T @ links
 
 
 def check_levels(count: int) -> None:

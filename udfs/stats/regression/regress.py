@@ -35,6 +35,8 @@ from .least_squares import (
 Absorbers = Mapping[str, Absorber]
 Solutions = Mapping[str, Sequence[Solution]]
 Residuals = Mapping[str, tuple[Sequence[Meat], Sequence[Concentration]]]
+Solve = Callable[[str, Absorber, NormalEquations], tuple[Absorber, Moments, bool]]
+"""`Absorber.solve` for the sample of that name, wherever its links are."""
 
 # Each pass for precision gains about seven digits, of the sixteen that there are.
 _MOST_REFINEMENTS = 4
@@ -117,8 +119,9 @@ def fit_samples(
     n_obs: Mapping[str, int],
     sum_equations: Callable[[Absorbers], Mapping[str, NormalEquations]],
     sum_residuals: Callable[[Absorbers, Solutions], Residuals],
+    solve: Solve = lambda _, absorber, sums: absorber.solve(sums),
 ) -> dict[str, Fit]:
-    """Each sample's fit. The two functions are passes over the rows of the samples given them."""
+    """Each sample's fit. The first two functions are passes over the rows of some samples."""
     # Dropping a singleton can make another, so samples that lose a level are summed again.
     absorbers = dict(absorbers)
     summed: dict[str, NormalEquations] = {}
@@ -140,7 +143,7 @@ def fit_samples(
     for passes_left in range(_MOST_REFINEMENTS, -1, -1):
         pending = {}
         for name, sums in summed.items():
-            absorber, moments, converged = absorbers[name].solve(sums)
+            absorber, moments, converged = solve(name, absorbers[name], sums)
             root = _root(absorber, sums, moments, floors[name])
             if converged and root.precise:
                 absorbers[name] = absorber

@@ -5,21 +5,23 @@ A block's columns are `sample`, the terms `v0…`, the keys of fixed effects `e0
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
 from ...shared.blocks import ROWS, Additive, Block, Keyed, Tables
 from ...shared.grouping import Floats, Ints, Runs, encode, hashes, order_by
 from ..panels import group_sums
-from .absorb import NormalEquations, Rows
+from .absorb import Absorber, NormalEquations, Rows
 from .evaluate import Coded, Columns, Labels, Panel
 from .firms import Concentration, firm_sums, width
 from .fit import Fit, Meat, Within, cluster_scores, scores
+from .least_squares import Moments
 from .regress import Absorbers, Regression, Solutions, regress_rows
 
 Withins = Iterable[tuple[str, Within]]
@@ -28,7 +30,7 @@ Meats = Iterator[tuple[tuple[int, int], Meat]]
 """By the sample's position among the solutions, and the way of clustering."""
 
 OFFERED, COMPLETE, LABELS = "offered", "complete", "labels"
-SCORES, FIRMS = "scores", "firms"
+SCORES, FIRMS, LINKS = "scores", "firms", "links"
 # Estimates a number of levels to 3%, which is 1 / √1024, and holds more than a category may have.
 _SKETCH_KEYS = 1024
 _PIECE_BYTES = 2**23  # of sums by unit, which are then put away. A choice
@@ -161,6 +163,27 @@ def normal_equations(
 ) -> Iterator[tuple[str, NormalEquations]]:
     for name, rows in _pieces(table, absorbers):
         yield name, absorbers[name].normal_equations(rows)
+
+
+def equations_and_links(table: pa.Table, absorbers: Absorbers) -> Iterator[Block]:
+    """`normal_equations` without their links, which are kept as `ROWS` and counted as `LINKS`."""
+    for name, sums in normal_equations(table, absorbers):
+        yield Block(sums=[(name, replace(sums, links=())), ((LINKS, name), len(sums.links))])
+        for links in sums.links:
+            arrays = {"data": links.data, "indices": links.indices, "indptr": links.indptr}
+            row = {n: pa.ListArray.from_arrays([0, len(each)], each) for n, each in arrays.items()}
+            yield Block({ROWS: pa.table({"sample": [name], **row})})
+
+
+def solved_with_links(
+    table: pa.Table, name: str, absorber: Absorber, sums: NormalEquations
+) -> dict[str, tuple[Absorber, Moments, bool]]:
+    """`Absorber.solve`, given all that `equations_and_links` kept."""
+    links = []
+    for at in np.flatnonzero(pc.equal(table["sample"], name)):
+        data, indices, indptr = (each[at].values.to_numpy() for each in table.columns[1:])
+        links.append(sparse.csr_array((data, indices, indptr), (len(indptr) - 1, absorber.size)))
+    return {name: absorber.solve(replace(sums, links=tuple(links)))}
 
 
 def residual_sums(

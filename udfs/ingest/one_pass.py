@@ -1,0 +1,119 @@
+"""Parses a large input in the pass that profiles it, on the guess that all its rows are alike.
+
+A task follows the plan for the rows that it has met. The driver then makes the plan for all rows,
+and keeps the parsed ones only if that would have read them in the same way.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pyarrow as pa
+
+from ...schemas.inputs import FILE
+from ..shared.blocks import ROWS, Block
+from .binding import Binding, time_columns
+from .parser import BOOKKEEPING, RULE, SUBTOTAL, Columns, parse
+from .plan import Plan, Setting, decide, extra_types
+from .profile import Probe, Profile, Tally, merged_tallies, tallies
+
+LEDGER = "ledger"
+"""Beside `ROWS`, the part of a block that is read to account for them."""
+
+_TALLY, _WORD, _OUTLINE = "tally", "word", "outline"
+_FEW_VALUES = ("word", "time", "hs")  # the probes whose columns are worth a dictionary
+
+
+def stored(rows: Columns, counted: Sequence[str]) -> Block:
+    """Parsed rows, without their empty columns. The sums name each `RULE` and `SUBTOTAL` met."""
+    filled = {n: v for n, v in rows.items() if n == RULE or v.null_count < len(v)}
+    ledger = {name: filled[name] for name in (*BOOKKEEPING, *counted) if name in filled}
+    rules = rows[RULE].drop_null().unique().to_pylist()
+    subtotals = filled[SUBTOTAL].drop_null().to_pylist() if SUBTOTAL in filled else []
+    sums = [*(((RULE, rule), 1) for rule in rules), *(((SUBTOTAL, s), 1) for s in subtotals)]
+    return Block({ROWS: filled, LEDGER: ledger}, sums)
+
+
+def marks_in(sums: Mapping[Any, Any], name: str) -> list[str]:
+    """The values of `RULE` or `SUBTOTAL` in stored rows, once for each batch that has them."""
+    return [key[1] for key, count in sums.items() if key[0] == name for _ in range(count)]
+
+
+@dataclass
+class Guess:
+    """How one task reads a group of files, as far as it has come."""
+
+    name: str
+    binding: Binding
+    setting: Setting
+    probes: Sequence[Probe]
+    types: Mapping[str, pa.DataType]
+    """In which the files store each column."""
+    counted: Sequence[str]
+    _seen: dict[tuple[Probe, str], Tally] = field(default_factory=dict)
+    _plan: Plan | None = None
+    _is_wrong: bool = False
+
+    def blocks(self, batches: Callable[[Any], Iterable[Columns]], block: Any) -> Iterator[Block]:
+        """A kernel of `Blocks.cache`. Once the guess is known to be wrong, it only counts."""
+        coded = {probe.column for probe in self.probes if probe.kind in _FEW_VALUES}
+        for given in (each for each in batches(block) if len(each[FILE])):
+            columns = {n: _coded(v) if n in coded else v for n, v in given.items()}
+            found = dict(tallies(columns, self.probes))
+            yield Block(sums=[((_TALLY, *key), tally) for key, tally in found.items()])
+            if (plan := self._plan_with(found)) is None:
+                yield Block(sums=[((_OUTLINE, None), 1)])
+                continue
+            extras = extra_types([(self.types, plan)])
+            words = [(p.column, token) for p, token in found if p.kind in ("word", "time")]
+            used = [(_WORD, name, token, plan.words[name][token]) for name, token in words]
+            yield Block(sums=[(key, 1) for key in [*used, (_OUTLINE, self._outline(plan, extras))]])
+            yield stored(parse(columns, self.binding, plan, self.setting, extras), self.counted)
+
+    def profile(self, sums: Mapping[Any, Any]) -> Profile:
+        """Of all rows, from the totals of all tasks."""
+        found = ((key[1:], tally) for key, tally in sums.items() if key[0] == _TALLY)
+        return Profile.of(merged_tallies([found], self.name), self.probes)
+
+    def held(self, sums: Mapping[Any, Any], plan: Plan, extras: Mapping[str, str]) -> bool:
+        """Whether every task read its rows as this plan does."""
+        outlines = {key[1] for key in sums if key[0] == _OUTLINE}
+        words = (key[1:] for key in sums if key[0] == _WORD)
+        return outlines <= {self._outline(plan, extras)} and all(
+            plan.words[name][token] == meaning for name, token, meaning in words
+        )
+
+    def _plan_with(self, found: Mapping[tuple[Probe, str], Tally]) -> Plan | None:
+        is_new = self._plan is None or not found.keys() <= self._seen.keys()
+        self._seen = merged_tallies([self._seen.items(), found.items()], self.name)
+        if is_new and not self._is_wrong:
+            plan = decide(Profile.of(self._seen, self.probes), replace(self.setting, partial=True))
+            self._is_wrong = bool(plan.problems) or (
+                self._plan is not None
+                and self._outline(plan, plan.extras) != self._outline(self._plan, self._plan.extras)
+            )
+            self._plan = plan
+        return None if self._is_wrong else self._plan
+
+    def _outline(self, plan: Plan, extras: Mapping[str, str]) -> Hashable:
+        """All that `parse` takes from a plan, but for single words and for what only saves time."""
+        times = time_columns(self.setting.table, self.binding.names)
+        return (
+            frozenset((n, rule.mark, rule.has_percentages) for n, rule in plan.numbers.items()),
+            frozenset(plan.codes.items()),
+            frozenset((name, *values) for name, values in plan.parts.items()),
+            frozenset((name, extras.get(name)) for name in plan.numbers),
+            # Whether there are months, quarters and days.
+            frozenset(
+                (name, word.count("-"), "Q" in word)
+                for name in times
+                for word in plan.words[name].values()
+                if "-" in word or "Q" in word
+            ),
+        )
+
+
+def _coded(values: pa.Array) -> pa.Array:
+    """So that a column is hashed once, both to be counted and to be read."""
+    is_plain = pa.types.is_string(values.type) or pa.types.is_integer(values.type)
+    return values.dictionary_encode() if is_plain else values

@@ -26,16 +26,33 @@ class Source(Section):
     """An input table's files, or its name in a catalog. Most files need only `path`."""
 
     path: str | list[str] | None = Field(
-        None, description="A file, folder, glob or URI, or a list of them"
+        None,
+        description="A file, folder, glob or URI, or a list of them. Folders named like "
+        "`year=2005` give a column. Hidden files and those named `README…`, `LICENSE…` or "
+        "`Metadata_…` are left out of a folder or archive, and a warning names any other file "
+        "there that may hold data and is not read",
     )
     table: str | None = Field(None, description="A catalog table, instead of `path`")
-    format: Format | None = Field(None, description="By default found from each file")
+    format: Format | None = Field(
+        None,
+        description="By default found from each file. Stata, SPSS and SAS dates go by their "
+        "display format, and SAS format catalogs are not read. Nested values become JSON. An "
+        "extra column whose type differs between files takes the widest type that holds every "
+        "value, or else text",
+    )
     layout: LayoutName | None = Field(
-        None, description="A publisher's column names and codes. Other keys override it"
+        None,
+        description="A publisher's column names and codes. Other keys override it. `comext` and "
+        "`comtrade` take the reporting country for the firm. In `comext`, period 52 is the year, "
+        "and a total beside months. In `comtrade`, the partner World, coarser products, "
+        "breakdowns and re-exports are dropped where other rows hold the same trade. `fred` reads "
+        "the dollar rates of the release H.10, all of one frequency. With `ecb` and `fred`, a "
+        "country has no rate while its currency is not in the files",
     )
     columns: dict[str, Code | list[Code]] = Field(
         default_factory=dict,
-        description="Our name: the file's, where they differ; a list if it varies between files",
+        description="Our name: the file's, where they differ; a list if it varies between files, "
+        "of which each file's first is taken",
     )
     constants: dict[str, Code] = Field(
         default_factory=dict,
@@ -43,23 +60,33 @@ class Source(Section):
     )
     where: str | None = Field(
         None,
-        description="A SQL condition on the file's own columns. Rows that fail it are left out, "
-        "and counted in `sample_flow`",
+        description="A SQL condition on one row, with no subquery, aggregate or window. Rows for "
+        "which it is false or null are left out, and counted in `sample_flow`. A name is the "
+        "file's own column, or else `file_name`, `sheet_name`, one of ours from `columns`, or a "
+        "derived one. A column is a number in `qty > 0`, text in `code LIKE '08%'`, and a date in "
+        "`year(day)`. A value that cannot be read so is null, and rejects its row if the result "
+        "is null",
     )
     derive: dict[str, Code] = Field(
         default_factory=dict,
-        description="Our name: a SQL expression over the file's own columns, `file_name` and "
-        "`sheet_name`, as in `{value: quantity * price}`",
+        description="Our name: a SQL expression as for `where`, as in `{value: quantity * "
+        "price}`. Division by zero and a failed cast give null. A column of the file with that "
+        "name is kept as `value_2` or the like",
     )
     max_rejected_share: float | None = Field(
         None, ge=0, le=1, description="The share of this table's rows that may be rejected"
     )
 
     encoding: str | None = Field(
-        None, description="Such as `gb18030` or `windows-1252`. By default found from each file"
+        None,
+        description="Such as `windows-1250`. UTF-8, UTF-16, UTF-32, Windows-1252 and GB18030 are "
+        "recognised. The run asks for this key where words look wrong in Windows-1252, which a "
+        "file with very few accents may escape, and refuses it for a file in UTF-8",
     )
     separator: str | None = Field(
-        None, description="The character between fields, or `tab`. By default found from each file"
+        None,
+        description="The character between fields, or `tab`. By default each file's is found "
+        "among the comma, semicolon, tab, vertical bar, tilde, caret, colon and space",
     )
     header: int | list[Code] | None = Field(
         None,
@@ -67,27 +94,45 @@ class Source(Section):
         "for a file without them. By default the row is found",
     )
     sheet: Code | list[Code] | None = Field(
-        None, description="A workbook's sheet or sheets. By default the one that fits the table"
+        None,
+        description="A workbook's sheet or sheets. By default the one that fits the table. In "
+        "Excel, a cell merged downwards fills its rows, except in `value`, `quantity` and "
+        "`revenue`",
     )
     value_labels: bool = Field(
-        True, description="Whether a Stata file's value labels replace its codes in text columns"
+        True,
+        description="Whether a Stata or SPSS file's value labels replace its codes, in text "
+        "columns and in numbers that were `encode`d, unless two codes share a label. An `encode`d "
+        "amount is refused",
     )
     wide: str | None = Field(
-        None, description="For a file with one column a year: the column that its cells fill"
+        None,
+        description="For a file with a column for each period (`2013`, `2016 [YR2016]`, "
+        "`2017Q1`): the column that its cells fill. By default `rate` for `exchange_rates` and "
+        "`output_tariff` for `tariffs`. Headers such as `sales2018` and `wages2018` give a column "
+        "for each measure, which `columns` maps by its name without the year",
     )
     series: dict[str, str] = Field(
         default_factory=dict,
-        description="With `layout: world_bank`, our column: the indicator code that fills it",
+        description="With `layout: world_bank`, our column: the indicator code that fills it. By "
+        "default `rate` is PA.NUS.FCRF, `cpi` FP.CPI.TOTL, `real_gdp` NY.GDP.MKTP.KD, and "
+        "`import_share` NE.IMP.GNFS.ZS over 100. To keep rates as published, name `rate` here and "
+        "leave out `home_country`",
     )
 
     decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark, needed where the numbers do not show it (1,234)"
+        None,
+        description="The decimal mark, needed where neither the column nor the file's other "
+        "amounts show it, as for 1,234, or for 1.234 outside a comma-separated file",
     )
     date_format: str | None = Field(
         None,
         description="Such as `DD/MM/YYYY`, `MMDDYYYY` or `YYMM`, or the serial numbers of "
         "`excel`, `stata`, `stata_month` or `stata_quarter`; needed where the dates do not show "
-        "it. `period` takes numbers such as a survey's waves 1 to 8 for consecutive years",
+        "it. `period` takes numbers such as a survey's waves 1 to 8 for consecutive years. "
+        "Without it, day numbers from 1970 to 2029 are recognised, and the fiscal year `2012-13` "
+        "is 2012. A week stands at its Thursday, a quarter's rate at its first month, and a time "
+        "with a zone at that zone's date",
     )
     two_digit_years_from: int | None = Field(
         None,
@@ -104,21 +149,26 @@ class Source(Section):
     )
     product_codes: Literal["auto", "hs", "text"] = Field(
         "auto",
-        description="`hs` removes dots and restores leading zeros, `text` changes nothing, and "
-        "`auto` is `hs` where the codes show that they are",
+        description="`hs` removes dots and restores leading zeros, and `text` changes nothing. "
+        "With `auto`, a code of 5, 7 or 9 digits gets its zero back if its column, or that of "
+        "`customs`, `products` or `concordance`, has dotted or zero-led codes one digit longer, "
+        "or if nearly all such codes start like a heading of chapters 1 to 9. In `sales`, other "
+        "codes' zeros are no evidence, since barcodes have them",
     )
     firm_ids: Literal["auto", "belgian_vat", "text"] = Field(
         "auto",
         description="`belgian_vat` writes VAT numbers as ten digits, `text` changes nothing, and "
-        "`auto` is `belgian_vat` where an input has ids such as BE 0123.456.749",
+        "`auto` is `belgian_vat` where an input has ids such as BE 0123.456.749. Except with "
+        "`text`, `NULL` is missing, and so is `NA` unless there are other two-letter codes",
     )
     country_codes: dict[Code, Code] = Field(
         default_factory=dict, description="The file's own country codes, as in `{502: US}`"
     )
     country_numbers: Literal["auto", "iso", "own"] = Field(
         "auto",
-        description="Whether numeric country codes are ISO 3166's, or are kept as they are. "
-        "`auto` is `iso` unless most of them are not ISO numbers",
+        description="Whether numeric country codes are ISO 3166's, or are kept as they are: 116 "
+        "is Cambodia to ISO and Japan to China's customs. `auto` is `iso` unless most of them are "
+        "not ISO numbers, or a layout has its own",
     )
     home_country: Code | None = Field(
         None,
@@ -128,13 +178,19 @@ class Source(Section):
     )
 
     rauch: str | None = Field(
-        None, description="For `products`: the file of Rauch's classification by SITC Rev. 2"
+        None,
+        description="For `products`: the file of Rauch's classification by SITC Rev. 2. A product "
+        "goes by its first six digits, and takes the class of its four-digit SITC code or else of "
+        "its three-digit group",
     )
     hs_to_sitc: str | None = Field(
         None, description="For `products`: the UN's conversion table from HS to SITC Rev. 2"
     )
     hs_to_bec: str | None = Field(
-        None, description="For `products`: the UN's conversion table from HS to BEC"
+        None,
+        description="For `products`: the UN's conversion table from HS to BEC. It gives "
+        "`bec_code`, and `bec` as `capital` (41, 521), `intermediate` (111, 121, 21, 22, 31, 322, "
+        "42, 53), `consumption` (112, 122, 522, 61, 62, 63) or `other`",
     )
     rauch_version: Literal["conservative", "liberal"] = Field(
         "conservative", description="Which of Rauch's two classifications to attach"

@@ -15,8 +15,9 @@ from ...lake.sources.sniffing import as_plain, is_plain_part, parts_to_scan, sca
 from ...schemas.errors import InputError, bullets, listing
 from ...schemas.inputs import position
 from ...schemas.source import is_uri
+from ...udfs.ingest.naming import Columns, bound
 from ...udfs.ingest.one_pass import LEDGER, Guess, marks_in, stored
-from ...udfs.ingest.parser import BOOKKEEPING, RULE, SUBTOTAL, Columns, bound, parse, with_digest
+from ...udfs.ingest.parser import BOOKKEEPING, RULE, SUBTOTAL, parse, with_digest
 from ...udfs.ingest.plan import Conventions, Plan, Setting, decide, extra_types
 from ...udfs.ingest.profile import Profile
 from ...udfs.ingest.typed import common_schema, conformed, is_numeric

@@ -16,7 +16,7 @@ from ...lake.sources.fragments import FileForm, Fragment, Shape
 from ...lake.sources.spark_sources import SparkTable, contents, lines, with_contents
 from ...schemas.inputs import FILE
 from ...schemas.source import is_uri
-from ...udfs.ingest.parser import Columns
+from ...udfs.ingest.naming import Columns
 from ...udfs.ingest.profile import Probe, Profile, merged_tallies, tallies
 from ...udfs.shared.blocks import ROWS, Block, Keyed
 from ..shared.blocks import Blocks

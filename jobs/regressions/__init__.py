@@ -39,6 +39,23 @@ def regression(
     `too_few_clusters`, `not_converged` or `numerical_failure`. docs/regression.md has the syntax
     of formulas, and the errors.
 
+    `n_obs` counts the complete, untrimmed rows, and `n_identifying` those that are no singletons.
+    Where they apply, the diagnostics are `r2`, `within_r2`, `residual_dof`, `clusters`,
+    `standardised` (the coefficient in standard deviations), `first_stage_f`, `first_stage_t`,
+    `conditional_f`, `rows_missing` and `rows_trimmed`.
+
+    Two more kinds serve disclosure control. A coefficient is Σ w·h·y, for weights w, the outcome
+    y, and h in proportion to what the effects and the other regressors leave of its regressor (of
+    its first-stage fit, in 2SLS). `top_k_share` is the highest share that k firms have in any of
+    these sums: the leverage w·h², w·|h·y|, w·|y|, and w·|y| over the rows where the regressor is
+    not 0, and where it is not 1. `n_firms` is the fewest firms in any of them but the second: for
+    a dummy, those on its smaller side. It is k if k firms, at most 50 and half of all, hold over
+    75% of the leverage, each with a typical h² over 10 times any other firm's.
+
+    Firms are told apart by `firm_id`, `seller_id` and `buyer_id`, and each side must pass. Rows
+    with no id count as no firm, and hold their share as one. Beside `firm_id`, a firm's rows with
+    no `buyer_id` count as one buyer.
+
     Args:
         data: Any rows, in pandas or Spark. Those with a missing value are left out, and counted.
         formula: As in `y ~ x + log(z) | firm_id^product + year | price ~ cost`: regressors, then

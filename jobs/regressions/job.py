@@ -61,7 +61,8 @@ def fit_model(
             raise ConfigError(
                 f"The condition `where` of {name} should be true or false, not {kind}."
             )
-        counted, chosen = sizes(frame, [condition]), frame.where(condition)
+        counted = sizes(frame, [condition]) if model.where else sizes(frame, []) * 2
+        chosen = frame.where(condition)
     except PySparkException as error:
         if not (cause := sql_mistake(error, frame.columns)):
             raise

@@ -68,11 +68,15 @@ def regress(
     else:
         rows = context.group(narrow.dropna(subset="sample"))
     blocks = rows.cache(partial(stream.evaluated, regression=regression), ROWS)
-    return regress_blocks(blocks, regression, [POOLED] if samples is None else [])
+    expected = [POOLED] if samples is None else []
+    return regress_blocks(blocks, regression, expected, context.executors.shuffles_in_place)
 
 
 def regress_blocks(
-    blocks: Blocks, regression: Regression, expected: Sequence[str] = (POOLED,)
+    blocks: Blocks,
+    regression: Regression,
+    expected: Sequence[str] = (POOLED,),
+    shuffles_in_place: bool = False,
 ) -> dict[str, Fit]:
     """From blocks that `complete_rows` made. `expected` samples get a fit even with no rows."""
     offered = dict.fromkeys(expected, 0)
@@ -88,7 +92,7 @@ def regress_blocks(
     if not usable:
         fits = {}
     elif max(usable.values()) > min(IN_ONE_TASK, absorb.MAX_VALUES // variables):
-        fits = _fit_distributed(blocks, regression, labels)
+        fits = _fit_distributed(blocks, regression, labels, shuffles_in_place)
     elif blocks.rows <= IN_ONE_TASK:
         fits = blocks.together().reduce(fit_whole)
     else:
@@ -120,7 +124,7 @@ def sum_meats(
 
 
 def _fit_distributed(
-    blocks: Blocks, regression: Regression, labels: Sequence[Labels]
+    blocks: Blocks, regression: Regression, labels: Sequence[Labels], shuffles_in_place: bool
 ) -> dict[str, Fit]:
     untrimmed = _totals(blocks)
     if regression.trim:
@@ -144,8 +148,9 @@ def _fit_distributed(
         absorbers[name] = replace(absorber, keeps_links=is_worth_it and links <= MAX_LINKS)
     if main is not None:
         by_main, what = partial(stream.by_effect, effect=main), "One level of a fixed effect"
-        shuffled = blocks.regroup(by_main, rows=sum(n_obs.values()), what=what)
-        blocks = shuffled.cache(stream.contiguous, ROWS)
+        blocks = blocks.regroup(by_main, rows=sum(n_obs.values()), what=what)
+        if not shuffles_in_place:  # in which case they can be read again as they are
+            blocks = blocks.cache(stream.contiguous, ROWS)
 
     linked: dict[str, Blocks | None] = {}
 

@@ -11,7 +11,7 @@ from ...schemas.inputs import BLANKS, position
 from .files import File
 from .fragments import FileForm, Fragment, Request, limit_columns, numeric_positions, text_rows
 
-_BATCH_ROWS = 1 << 16  # Arrow's default
+_BATCH_ROWS = 1 << 18  # a choice: each batch costs a fixed time to look at
 _BATCH_CELLS = 4_000_000  # so that a file of many columns takes no more memory
 
 

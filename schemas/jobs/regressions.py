@@ -30,7 +30,13 @@ def _as_invalid(heading: str = "") -> Iterator[None]:
 
 
 class RegressionOptions(Section):
-    formula: str = Field(description="`y ~ x + log(z) | firm_id^product + year | p ~ instrument`")
+    formula: str = Field(
+        description="`y ~ x + log(z) | firm_id^product + year | p ~ instrument`. The functions "
+        "are `log`, `log1p`, `log2`, `log10`, `exp`, `sqrt`, `abs` and `arcsinh`, with or without "
+        "`np.`. `C(year)` is a category, `ref=[-1, -2]` leaves out several levels, and `i(year, "
+        "owner, ref=2010, ref2='state')` gives a dummy for each pair. Each sample has the levels "
+        "of its own complete rows",
+    )
     where: str | None = Field(None, description="A SQL condition on a row's own columns")
     by: list[str] = Field([], description="Columns whose values each get a regression")
     errors: Literal["robust", "iid"] = Field("robust", description="The errors, unless clustered")
@@ -42,7 +48,11 @@ class RegressionOptions(Section):
     trim_on: list[str] = Field([], description="The terms to trim on; the outcome if empty")
     drop_singletons: bool = Field(True, description="Drop rows that a fixed effect fits exactly")
     panel: list[str] = Field(
-        [], description="For lags, the columns of the unit and then the period: `[firm_id, year]`"
+        [],
+        description="For lags, the columns of the unit and then the period: `[firm_id, year]`. A "
+        "period is a whole number, a quarter (`2004Q1`), a month (`2004-01`), or the two columns "
+        "`year, month` or `year, quarter`. Lags go by the calendar and are taken before `where` "
+        "and `by`, so a unit may have one row a period in the whole table",
     )
 
     @field_validator("cluster", "by", "trim_on", "panel", mode="before")

@@ -4,7 +4,8 @@ from markuplake.jobs.ingest import check_sources, ingest
 from markuplake.jobs.ingest.inspection import inspect
 from markuplake.lake.sources.fragments import Shape
 from markuplake.schemas.source import Source
-from markuplake.udfs.ingest.parser import RULE, bound, parse
+from markuplake.udfs.ingest.naming import bound
+from markuplake.udfs.ingest.parser import RULE, parse
 from markuplake.udfs.ingest.plan import decide
 
 HEADER = "firm_id,product,country,year,value,quantity"

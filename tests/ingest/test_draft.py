@@ -37,6 +37,12 @@ def test_a_draft_from_ordinary_files_works_as_it_is(tmp_path):
     assert "pricing_to_market" in config.jobs
 
 
+def test_a_household_is_the_buyer(tmp_path):
+    header = "household_id,store_id,manufacturer_id,product_id,product_category,date,value,quantity"
+    path = write(tmp_path / "a.csv", header, "1,2,3,4,soup,2017-01-31,1.5,1")
+    assert drafted(tmp_path, path)[1].inputs["sales"].columns["buyer_id"] == "household_id"
+
+
 def test_what_cannot_be_worked_out_is_marked(tmp_path):
     trade = write(
         tmp_path / "a.csv", HEADER.replace("firm_id", "who") + ",flow", "1,2,DE,2005,1,1,2"

@@ -13,7 +13,8 @@ import pyarrow as pa
 from ...schemas.inputs import FILE
 from ..shared.blocks import ROWS, Block
 from .binding import Binding, time_columns
-from .parser import BOOKKEEPING, RULE, SUBTOTAL, Columns, parse
+from .naming import Columns
+from .parser import BOOKKEEPING, RULE, SUBTOTAL, parse
 from .plan import Plan, Setting, decide, extra_types
 from .profile import Probe, Profile, Tally, merged_tallies, tallies
 

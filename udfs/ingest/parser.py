@@ -1,6 +1,6 @@
 """Applies a plan: typed columns, and for each row that is not kept, the rule that takes it out."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import pairwise
@@ -20,11 +20,11 @@ from ...schemas.inputs import (
     SHARES,
     UNDECIDED,
     UNWANTED,
-    position,
 )
 from ..shared.grouping import Flags
 from .binding import Binding, required_keys, time_columns
 from .dates import WITHOUT_TIME, Period
+from .naming import Columns
 from .notation import (
     MASKED,
     MISSING,
@@ -35,11 +35,10 @@ from .notation import (
     parse_numbers,
     read_country,
 )
-from .patterns import is_true, matches, matching, per_distinct, rewritten
+from .patterns import is_among, is_true, matches, matching, only_where, per_distinct, rewritten
 from .plan import PART, UNREADABLE, Plan, Setting, iso_numbers
 from .totals import TOTAL_WORDS, Rows, find_totals, subtotal
 from .typed import as_double, as_json, as_text, is_numeric, row_digests, storable
-from .wide import Wide
 
 RULE = "dropped by"
 REASON = "rejected for"
@@ -60,50 +59,9 @@ REJECTED = "reject unreadable rows"
 RULES = (NOTES, EMPTY_CELLS, WHERE, UNDECIDED, TOTALS, PARTS, MASKS, HOME, REJECTED)
 """In order: a row is taken out by the first that applies."""
 
-Columns = Mapping[str, pa.Array]
-
 _FOOTER = rf'(?:{TOTAL})[ "]*(?:[,;|\t].*)?'
 _WHAT = {"date": "a date", "year": "a year", "month": "a month", "quarter": "a quarter"}
 _SHOWN_CHARACTERS = 80
-_UNPIVOTED_BYTES = 64 << 20  # each cell of a wide file takes a copy of its record
-
-
-def bound(records: pa.RecordBatch, binding: Binding) -> Iterator[Columns]:
-    """The records under their table's names: a row for each, or for each cell of a wide file."""
-    if not binding.wide:
-        yield _named(records, binding)
-        return
-    copies = records.nbytes * len(binding.wide.labels)
-    step = max(1, records.num_rows * _UNPIVOTED_BYTES // max(copies, 1))
-    for start in range(0, max(records.num_rows, 1), step):
-        yield _unpivoted(records.slice(start, step), binding, binding.wide)
-
-
-def _named(records: pa.RecordBatch, binding: Binding) -> dict[str, pa.Array]:
-    columns = {name: records[position(at)] for name, at in binding.positions.items()}
-    for name, value in binding.constants.items():
-        columns[name] = pa.repeat(pa.scalar(value or None, pa.string()), records.num_rows)
-    return columns | {name: records[name] for name in (FILE, RAW, FAULT)}
-
-
-def _unpivoted(records: pa.RecordBatch, binding: Binding, wide: Wide) -> Columns:
-    """From wide to long."""
-    labels, count = wide.labels, records.num_rows
-    label, row = np.divmod(np.arange(len(labels) * count), max(count, 1))
-    # A record that cannot be split into cells is one bad row, not one for each year.
-    is_split = is_true(records[FAULT].is_null()) | _is_among(records[FAULT], UNWANTED, UNDECIDED)
-    wanted = (label == 0) | is_split[row]
-    columns = {name: values.take(row[wanted]) for name, values in _named(records, binding).items()}
-    columns[wide.across] = pa.array(labels, pa.string()).take(label[wanted])
-    for name, places in wide.cells.items():
-        cells = {each: records[position(at)] for each, at in places.items()}
-        convert = as_double if all(is_numeric(each.type) for each in cells.values()) else as_text
-        stacked = [convert(cells.get(each, pa.nulls(count, pa.float64()))) for each in labels]
-        columns[name] = pa.concat_arrays(stacked).filter(wanted)
-        if name in wide.series:
-            is_own = is_true(pc.equal(as_text(columns["series"]), wide.series[name]))
-            columns[name] = _where(is_own, columns[name])
-    return columns
 
 
 def parse(
@@ -132,7 +90,7 @@ def parse(
             rows.values[name] = storable(columns[name])
 
     for name, values in plan.parts.items():
-        rows.drop(PARTS, _is_among(rows.text(name), *values))
+        rows.drop(PARTS, is_among(rows.text(name), *values))
     keys = required_keys(table, setting.source, binding.names)
     for name in [*keys, *(["flow"] if "flow" in rows.values else [])]:
         rows.reject(is_true(rows.values[name].is_null()), f"{name} is missing")
@@ -172,7 +130,11 @@ class _Rows:
     def profiled_text(self, name: str) -> pa.Array:
         """Only the values that the plan has seen. A faulty record still has its folder's."""
         faults, text = self.given[FAULT], self.text(name)
-        return text if faults.null_count == len(faults) else _where(is_true(faults.is_null()), text)
+        return (
+            text
+            if faults.null_count == len(faults)
+            else only_where(is_true(faults.is_null()), text)
+        )
 
     def drop(self, rule: str, where: Flags) -> None:
         self.drops[rule] = self.drops[rule] | where if rule in self.drops else where
@@ -189,16 +151,6 @@ class _Rows:
         self.reason = pc.replace_with_mask(self.reason, pa.array(where), reasons)
 
 
-def _where(kept: Flags, values: pa.Array) -> pa.Array:
-    return values if kept.all() else pc.if_else(kept, values, pa.scalar(None, values.type))
-
-
-def _is_among(values: pa.Array, *texts: str) -> Flags:
-    if values.null_count == len(values):
-        return np.zeros(len(values), bool)
-    return is_true(pc.is_in(values, pa.array(texts, pa.string())))
-
-
 def _word(rows: _Rows, name: str, meanings: Mapping[str, str], time: str | None) -> None:
     def looked_up(texts: pa.Array) -> pa.Array:
         keys = (rewritten([WITHOUT_TIME], texts) if time else texts).to_pylist()
@@ -211,7 +163,7 @@ def _word(rows: _Rows, name: str, meanings: Mapping[str, str], time: str | None)
     words = looked_up(as_text(encoded.dictionary))
 
     def among(*texts: str) -> Flags:
-        found = _is_among(words, *texts)
+        found = is_among(words, *texts)
         if not found.any():
             return np.zeros(len(encoded), bool)
         return is_true(pa.array(found).take(encoded.indices))
@@ -223,7 +175,7 @@ def _word(rows: _Rows, name: str, meanings: Mapping[str, str], time: str | None)
     if time in _WHAT or name == "flow":
         what = _WHAT[time] if time else "export or import"
         rows.reject(among(UNREADABLE), f"{name} is not {what}", name)
-        words = _where(~_is_among(words, UNREADABLE, PART, "total"), words)
+        words = only_where(~is_among(words, UNREADABLE, PART, "total"), words)
     # `_time` reads each distinct time once more.
     coded = pa.DictionaryArray.from_arrays(encoded.indices, words, safe=False)
     rows.values[name] = coded if time else words.take(encoded.indices)
@@ -244,13 +196,13 @@ def _number(rows: _Rows, name: str, plan: Plan) -> None:
     given = rows.given[name]
     if is_numeric(given.type):
         value = as_double(given)
-        rows.values[name] = _where(is_true(pc.is_finite(value)), value)
+        rows.values[name] = only_where(is_true(pc.is_finite(value)), value)
         unread = is_true(pc.is_inf(value))
     else:
         # The plan has not seen the rows that `where` leaves out, but their value is counted.
         rule, has_unseen = (
             plan.numbers[name],
-            _is_among(rows.given[FAULT], UNWANTED, UNDECIDED).any(),
+            is_among(rows.given[FAULT], UNWANTED, UNDECIDED).any(),
         )
         text = rows.text(name) if has_unseen else rows.profiled_text(name)
         value = rows.values[name] = parse_numbers(text, rule.mark, rule.plain and not has_unseen)
@@ -258,7 +210,7 @@ def _number(rows: _Rows, name: str, plan: Plan) -> None:
             is_bare = is_true(pc.and_not(pc.greater(value, 1), are_percentages(text)))
             rows.reject(is_bare, f"{name} lacks the % sign that other rows have", name)
         elif rule.has_percentages:
-            value = rows.values[name] = _where(~is_true(are_percentages(text)), value)
+            value = rows.values[name] = only_where(~is_true(are_percentages(text)), value)
         unread = is_true(pc.and_(value.is_null(), text.is_valid())).copy()
         unread[unread] = ~matching(MISSING, text.filter(unread))
     rows.reject(unread, f"{name} is not a number", name)
@@ -329,7 +281,7 @@ def _extra(rows: _Rows, name: str, plan: Plan, kind: str | None) -> pa.Array:
         return storable(rows.given[name])
     rule, text = plan.numbers[name], rows.profiled_text(name)
     if kind == "bigint":
-        return (text if rule.plain else _where(~matching(MISSING, text), text)).cast(pa.int64())
+        return (text if rule.plain else only_where(~matching(MISSING, text), text)).cast(pa.int64())
     return parse_numbers(text, rule.mark, rule.plain)
 
 
@@ -374,12 +326,12 @@ def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
     """The first rule that takes out each row, and what `rejected_rows` shows of it."""
     raw, unread = rows.given[RAW], is_true(rows.reason.is_valid())
     is_text, fault = pa.types.is_string(raw.type), rows.given[FAULT]
-    rows.drop(WHERE, _is_among(fault, UNWANTED))
-    rows.drop(UNDECIDED, _is_among(fault, UNDECIDED))
+    rows.drop(WHERE, is_among(fault, UNWANTED))
+    rows.drop(UNDECIDED, is_among(fault, UNDECIDED))
     if is_text and unread.any():
         # Only an unreadable line can be a note or a footer, so no data are lost to these rules.
         unread = unread & ~rows.drops[WHERE]
-        bare = pc.utf8_trim(pc.ascii_rtrim(_where(unread, raw), LINE_END), ' \t",;|')
+        bare = pc.utf8_trim(pc.ascii_rtrim(only_where(unread, raw), LINE_END), ' \t",;|')
         rows.drop(NOTES, matching(NOTE, bare))
         is_short = is_true(pc.match_substring_regex(rows.reason, "is missing$|^wrong number"))
         rows.drop(TOTALS, is_short & matching(_FOOTER, bare))

@@ -77,3 +77,13 @@ def with_digits_from(highest: int, texts: pa.Array) -> pa.Array:
     excess *= excess <= 9 - highest
     buffers = [validity, offsets, pa.py_buffer(data - excess)]
     return pa.Array.from_buffers(texts.type, len(texts), buffers, offset=texts.offset)
+
+
+def only_where(kept: NDArray[np.bool_], values: pa.Array) -> pa.Array:
+    return values if kept.all() else pc.if_else(kept, values, pa.scalar(None, values.type))
+
+
+def is_among(values: pa.Array, *texts: str) -> NDArray[np.bool_]:
+    if values.null_count == len(values):
+        return np.zeros(len(values), bool)
+    return is_true(pc.is_in(values, pa.array(texts, pa.string())))

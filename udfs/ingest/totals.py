@@ -98,7 +98,8 @@ def _label(keys: pa.Array, at: int) -> Label:
     own = as_text(keys.slice(at, 1))
     if (text := own[0].as_py()) is None:
         return Label.ODD
-    if matching(TOTAL_WORDS, own)[0]:
+    # The pattern is slow to compile, and needs three letters in a row or one outside ASCII.
+    if re.search(r"[A-Za-z]{3}|[^\0-\x7f]", text) and matching(TOTAL_WORDS, own)[0]:
         return Label.TOTAL
     if re.search(r"\d", text) or (len(text) < 3 and text.isascii()):
         return Label.CODE

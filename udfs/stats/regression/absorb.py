@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ....schemas.errors import LimitError
 from ...shared.blocks import Additive
 from ...shared.grouping import Flags, Floats, Ints
-from ..panels import demean
+from ..panels import demean, group_sums
 from .design import Design
 from .least_squares import Moments, in_variables
 
@@ -33,6 +33,11 @@ MAX_VALUES = 16_000_000
 # L'L is not formed if it would be dearer to apply than L and L' in turn, or if forming it would
 # cost as much as some thirty iterations for three variables. A small one is always formed.
 _PRODUCTS_A_LINK, FEW_PAIRS = 100, 100_000
+
+
+def numbered(keys: Ints) -> tuple[Ints, Ints]:
+    """Each key's code, and the distinct keys. A hash table that starts small stays in the cache."""
+    return pd.factorize(keys, size_hint=1024)
 
 
 @dataclass(frozen=True)
@@ -151,7 +156,7 @@ class Absorber:
         count = size * len(self.design.sources) // MAX_VALUES + 1
         if count == 1:
             return iter([rows])
-        group = np.arange(size) if self.main is None else pd.factorize(rows.effects[self.main])[0]
+        group = np.arange(size) if self.main is None else numbered(rows.effects[self.main])[0]
         return (rows.take(group % count == part) for part in range(min(count, group.max() + 1)))
 
     def normal_equations(self, rows: Rows) -> NormalEquations:
@@ -168,12 +173,12 @@ class Absorber:
         clustered = rows.values if len(rows.clusters) == 1 else rows.values[:0]
         groups = 0 if group is None else int(group.max(initial=-1)) + 1
 
-        # Every row has one dummy of each effect, so the sparse layout is known without sorting.
-        pointers = np.arange(count + 1) * len(codes)
-        layout, shape = (codes.T.ravel(), pointers), (count, self.size)
-        dummies = sparse.csr_array((np.ones(codes.size), *layout), shape)
-        weighted = sparse.csr_array((np.repeat(weights, len(codes)), *layout), shape)
-        system, links = dummies.T @ weighted, []
+        level_weights = np.bincount(codes.ravel(), np.tile(weights, len(codes)), self.size)
+        system, links = _crossed(codes, weights, level_weights), []
+        right_side = np.zeros((self.size, len(within)))
+        for code in codes:
+            weighted = within if rows.weights is None else within * weights
+            right_side += group_sums(weighted, code, self.size).T
         straddling = np.zeros(len(rows.clusters), dtype=np.int64)
         if group is not None:
             straddling = ClusterRange.of(rows.clusters, group[None], groups).straddles.sum(axis=1)
@@ -187,9 +192,9 @@ class Absorber:
             Moments.of(raw, within, rows.weights, groups),
             sparse.csr_array(system),
             tuple(links),
-            weighted.T @ within.T,
+            right_side,
             np.bincount(codes.ravel(), minlength=self.size),
-            weighted.sum(axis=0),
+            level_weights,
             ClusterRange.of(rows.clusters, codes, self.size),
             straddling,
             ClusterRange.apart(clustered, rows.clusters[:1].ravel()),
@@ -279,12 +284,23 @@ class Absorber:
             rows, codes = rows.take(keep), codes[:, keep]
         if self.main is None:
             return rows, None, codes
-        group = pd.factorize(rows.effects[self.main])[0]
+        group = numbered(rows.effects[self.main])[0]
         shared = np.bincount(group) > 1
         if self.drop_singletons and not shared.all():
-            keep = shared[group]
-            return rows.take(keep), (np.cumsum(shared) - 1)[group[keep]], codes[:, keep]
+            keep = np.flatnonzero(shared[group])
+            return rows.take(keep), (np.cumsum(shared) - 1)[group[keep]], codes.take(keep, 1)
         return rows, group, codes
+
+
+def _crossed(codes: Ints, weights: Floats, level_weights: Floats) -> sparse.csr_array:
+    """D'WD, before any demeaning. The dummies of one effect never meet."""
+    size, count = len(level_weights), len(weights)
+    if len(codes) < 2:
+        return sparse.csr_array((level_weights, np.arange(size), np.arange(size + 1)), (size, size))
+    # Every row has one dummy of each effect, so the sparse layout is known without sorting.
+    layout, shape = (codes.T.ravel(), np.arange(count + 1) * len(codes)), (count, size)
+    dummies = sparse.csr_array((np.ones(codes.size), *layout), shape)
+    return dummies.T @ sparse.csr_array((np.repeat(weights, len(codes)), *layout), shape)
 
 
 def _links(group: Ints, groups: int, codes: Ints, weights: Floats, size: int) -> sparse.csr_array:

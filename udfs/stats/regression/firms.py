@@ -1,18 +1,18 @@
 """How many firms each coefficient rests on, and how much of it the largest hold.
 
 A coefficient is Σ w·h·y over the rows, with weights w, the outcome y, and h what the fixed effects
-and the other regressors leave of its regressor, scaled. docs/regression.md defines the measures.
+and the other regressors leave of its regressor, scaled. `markuplake.regression` defines the
+measures.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ....schemas.jobs.regressions import N_FIRMS, TOP_SHARES
 from ...shared.grouping import Floats, Ints
-from .absorb import Rows
+from .absorb import Rows, numbered
 from .least_squares import INTERCEPT, Solution
 
 UNKNOWN = 0
@@ -45,7 +45,7 @@ def firm_sums(
     spread = np.sqrt(np.where(solution.identified, np.diag(solution.bread), np.inf))
     pulls = np.abs((solution.influence / spread).T @ within)
     for keys in rows.firms:
-        firm, distinct = pd.factorize(keys)
+        firm, distinct = numbered(keys)
         sums = np.empty((width(len(pulls)), len(distinct)))
         sums[0] = np.bincount(firm, amount)
         by_term = sums[1:].reshape(len(pulls), len(_MEASURES), len(distinct))

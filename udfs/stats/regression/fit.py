@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from ....schemas.estimates import POOLED, Estimate
 from ....schemas.statuses import (
@@ -24,6 +23,7 @@ from ...shared.blocks import Additive
 from ...shared.grouping import Flags, Floats, Ints, mixed
 from ..intervals import with_t_interval
 from ..panels import group_sums
+from .absorb import numbered
 from .least_squares import INTERCEPT, Equation, LeastSquares, Moments, Solution, Strength
 
 Errors = Literal["iid", "robust", "cluster"]
@@ -132,7 +132,7 @@ def cluster_scores(row_scores: Floats, clusters: Ints) -> Iterator[tuple[Ints, F
     if len(ways) == 2:
         ways.append(mixed(mixed(ways[0]) + ways[1]))
     for keys in ways:
-        codes, distinct = pd.factorize(keys)
+        codes, distinct = numbered(keys)
         yield distinct, group_sums(row_scores, codes)
 
 

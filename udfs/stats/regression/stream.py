@@ -17,7 +17,7 @@ from scipy import sparse
 from ...shared.blocks import ROWS, Additive, Block, Keyed, Tables
 from ...shared.grouping import Floats, Ints, Runs, encode, hashes, order_by
 from ..panels import group_sums
-from .absorb import Absorber, NormalEquations, Rows
+from .absorb import Absorber, NormalEquations, Rows, numbered
 from .evaluate import Coded, Columns, Labels, Panel
 from .firms import Concentration, firm_sums, width
 from .fit import Fit, Meat, Within, cluster_scores, scores
@@ -49,7 +49,7 @@ class Levels:
 
     @classmethod
     def of(cls, effects: Ints, most: int) -> "Levels":
-        return cls([np.sort(pd.unique(keys))[:most].copy() for keys in effects], most)
+        return cls([_lowest(keys, most) for keys in effects], most)
 
     def __add__(self, other: "Levels") -> "Levels":
         pairs = zip(self.keys, other.keys, strict=True)
@@ -249,6 +249,14 @@ def cluster_meats(table: pa.Table) -> Meats:
     return ((key, Meat.of(sums)) for key, _, sums in _whole_units(table))
 
 
+def _lowest(keys: Ints, most: int) -> Ints:
+    """The lowest distinct keys, in order. Hashes are spread evenly, so few need a look."""
+    for bound in (-(2**63) + 2**58, -(2**63) + 2**61):
+        if len(found := pd.unique(keys[keys < bound])) >= most:
+            return np.sort(found)[:most].copy()
+    return np.sort(numbered(keys)[1])[:most].copy()
+
+
 def _by_unit(sample: int, ways: Iterable[tuple[Ints, Floats]], size: int) -> Iterator[pa.Table]:
     """Keys and sums as tables, filled up with zeros to `size` sums."""
     names = [*_CLUSTER_KEYS, *(f"s{index}" for index in range(size))]
@@ -301,9 +309,10 @@ def _samples(table: pa.Table) -> Iterator[tuple[str, Rows]]:
 
 def _indices(table: pa.Table) -> dict[str, Ints | slice]:
     """The rows of each sample; a slice if there is only one, so that nothing is copied."""
-    codes, names = encode(table["sample"])
-    if len(names) == 1:
-        return {names[0].as_py(): slice(None)}
+    samples = table["sample"]
+    if len(samples) and pc.all(pc.equal(samples, samples[0]), skip_nulls=False).as_py():
+        return {samples[0].as_py(): slice(None)}
+    codes, names = encode(samples)
     edges = np.bincount(codes).cumsum()[:-1]
     return dict(zip(names.to_pylist(), np.split(order_by(codes), edges), strict=False))
 
@@ -313,5 +322,6 @@ def _stacked(table: pa.Table, prefix: str, dtype: type) -> np.ndarray:
     names = [n for n in table.column_names if n.startswith(prefix) and n[len(prefix) :].isdigit()]
     array: np.ndarray = np.empty((len(names), table.num_rows), dtype)
     for row, name in zip(array, names, strict=True):
-        row[:] = table[name].to_numpy()
+        if len(row):
+            np.concatenate([c.to_numpy(zero_copy_only=False) for c in table[name].chunks], out=row)
     return array

@@ -29,6 +29,7 @@ Tables = Mapping[str, pa.Table]
 Pairs = Iterable[tuple[Hashable, Any]]
 """Keys, each with anything that `+` can add."""
 
+_ALIGNMENT = 64  # bytes, as Arrow asks
 _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _PACKED = pa.schema({"label": pa.int32(), "name": pa.string(), "rows": pa.binary()})
 _COMPRESSED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
@@ -143,8 +144,11 @@ def store(blocks: Iterable[Block], parts: Sequence[str]) -> Iterator[pa.RecordBa
     schema = pa.schema(dict.fromkeys([SUMS, *parts], pa.binary()))
 
     def row(values: Mapping[str, Any]) -> pa.RecordBatch:
-        pickled = {name: pickle.dumps(value, protocol=5) for name, value in values.items()}
-        return pa.RecordBatch.from_pylist([pickled], schema)
+        cells = {name: _frozen(values[name]) for name in parts if name in values}
+        if SUMS in values:
+            cells[SUMS] = pa.array([pickle.dumps(values[SUMS], protocol=5)], pa.binary())
+        nothing = pa.nulls(1, pa.binary())
+        return pa.record_batch([cells.get(name, nothing) for name in schema.names], schema=schema)
 
     totals: dict[Any, Any] = {}
     try:
@@ -160,9 +164,48 @@ def store(blocks: Iterable[Block], parts: Sequence[str]) -> Iterator[pa.RecordBa
 def load(batches: Batches) -> Iterator[tuple[Any, ...]]:
     """The parts of each stored block that has them all, in the order of the columns."""
     for batch in batches:
-        for parts in zip(*batch.columns, strict=True):
-            if all(part.is_valid for part in parts):
-                yield tuple(pickle.loads(part.as_buffer()) for part in parts)
+        for parts in zip(*map(_views, batch.columns), strict=True):
+            if all(part is not None for part in parts):
+                yield tuple(map(_thawed, parts))
+
+
+def _frozen(value: object) -> pa.Array:
+    """One binary value: the pieces' number and sizes, a pickle, and the Arrow buffers in it.
+
+    Those never change, so they can be read where they lie. A kernel may write to NumPy's arrays.
+    """
+    apart: list[memoryview] = []
+
+    def is_inside(buffer: pickle.PickleBuffer) -> bool:
+        if is_arrow := isinstance(memoryview(buffer).obj, pa.Buffer):
+            apart.append(buffer.raw())
+        return not is_arrow
+
+    pieces = [memoryview(pickle.dumps(value, protocol=5, buffer_callback=is_inside)), *apart]
+    sizes = np.array([len(pieces), *map(len, pieces)], np.int64).tobytes()
+    padded = ((piece, bytes(-len(piece) % _ALIGNMENT)) for piece in (sizes, *pieces))
+    whole = pa.py_buffer(b"".join(chain.from_iterable(padded)))
+    edges = pa.array([0, whole.size], pa.int32()).buffers()[1]
+    return pa.Array.from_buffers(pa.binary(), 1, [None, edges, whole])
+
+
+def _thawed(frozen: pa.Buffer) -> Any:
+    count = int(np.frombuffer(frozen, np.int64, 1)[0])
+    sizes = np.array([8 + 8 * count, *np.frombuffer(frozen, np.int64, count, 8)])
+    starts = np.cumsum(sizes + -sizes % _ALIGNMENT)
+    pickled, *apart = map(frozen.slice, starts[:-1].tolist(), sizes[1:].tolist())
+    return pickle.loads(pickled, buffers=apart)
+
+
+def _views(values: pa.Array) -> Iterator[pa.Buffer | None]:
+    """The bytes of each binary value. Arrow's scalars would copy them."""
+    if values.null_count == len(values):
+        return iter([None] * len(values))
+    _, offsets, data = values.buffers()
+    kind = np.int64 if pa.types.is_large_binary(values.type) else np.int32
+    edges = np.frombuffer(offsets, kind, values.offset + len(values) + 1)[values.offset :].tolist()
+    spans = zip(values.is_valid().to_pylist(), edges, edges[1:], strict=False)
+    return (data.slice(start, end - start) if valid else None for valid, start, end in spans)
 
 
 def load_sums(stored: Iterable[bytes | None]) -> Pairs:

@@ -27,7 +27,7 @@ def one_round(race, folder):
         runs[name] = timed(MARKUPLAKE, "run", folder / "config.yaml", *arguments)
         results[name] = race.results(folder / "lake")
     for name, arguments in race.peers.items():
-        runs[name] = timed(sys.executable, PEERS / f"{name}.py", *(folder / a for a in arguments))
+        runs[name] = timed(sys.executable, PEERS / name, *(folder / each for each in arguments))
         theirs = json.loads(runs[name].output)
         for command, ours in results.items():
             for key, value in theirs.items():

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+import pyarrow.compute as pc
+from deltalake import DeltaTable
 
 import markuplake
 from markuplake.simulate.production import Industry, accounts
 
-from . import customs_data
+from . import customs_data, trade_files
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,34 @@ def _markup_elasticity(lake):
     return {"tpsfe": rows.query("model == 'tpsfe'")["estimate"].item()}
 
 
+def _declarations(folder, scale):
+    trade_files.declarations(folder / "customs.csv", round(24.5e6 * scale))
+    return {"inputs": {"customs": {"path": "customs.csv"}}}
+
+
+def _totals(lake):
+    rows = DeltaTable(lake / "customs").to_pyarrow_table(columns=["value", "quantity"])
+    return {"rows": len(rows), **{name: pc.sum(rows[name]).as_py() for name in rows.column_names}}
+
+
+def _sales(folder, scale):
+    trade_files.sales(folder / "customs.parquet", round(10e6 * scale))
+    formula = "log(value) ~ log(quantity) + distance | firm_id + product"
+    model = {"table": "customs", "formula": formula, "cluster": "firm_id"}
+    return {
+        "inputs": {"customs": {"path": "customs.parquet"}},
+        "jobs": {"regressions": {"models": {"m": model}}},
+    }
+
+
+def _coefficients(lake):
+    rows = markuplake.read(lake, "regressions_estimates").set_index("term")
+    return {**rows["estimate"], **rows["std_error"].add_suffix(" error")}
+
+
 def _accounts(folder, scale):
-    """The paper's 11 sectors, with 253,000 firm-years."""
-    sector = Industry("gross", firms=round(2300 * scale), years=10)
+    """The paper's 11 sectors, with 165,000 firm-years."""
+    sector = Industry("gross", firms=round(1500 * scale), years=10)
     rows = pd.concat(accounts(sector, at, f"S{at:02}") for at in range(11))
     rows.filter(regex="^(?!true_)").to_parquet(folder / "accounts.parquet", index=False)
     return {
@@ -66,10 +93,23 @@ RACES = {
         {
             "pricing_to_market": _JOB,
             "panel: false": [*_JOB, "--set", "jobs.pricing_to_market.panel=false"],
+            "with ingest": ["--force"],
         },
-        dict.fromkeys(["tpsfe_pandas", "tpsfe_duckdb"], ("customs", "rates.parquet")),
+        dict.fromkeys(["tpsfe_pandas.py", "tpsfe_duckdb.py"], ("customs", "rates.parquet")),
         _markup_elasticity,
         is_ingested=True,
     ),
-    "acf": Race(_accounts, {"acf": []}, {"acf": ["accounts.parquet"]}, _elasticities, False, 1e-4),
+    "ingest": Race(
+        _declarations, {"ingest": []}, {"ingest.py": ["customs.csv", "theirs"]}, _totals
+    ),
+    "regression": Race(
+        _sales,
+        {"regressions": ["--job", "regressions"], "with ingest": ["--force"]},
+        {"regression.py": ["customs.parquet"]},
+        _coefficients,
+        is_ingested=True,
+    ),
+    "acf": Race(
+        _accounts, {"acf": []}, {"acf.py": ["accounts.parquet"]}, _elasticities, False, 1e-4
+    ),
 }

@@ -45,7 +45,7 @@ def _markup_elasticity(lake):
 
 
 def _declarations(folder, scale):
-    trade_files.declarations(folder / "customs.csv", round(24.5e6 * scale))
+    trade_files.declarations(folder / "customs.csv", round(25e6 * scale))
     return {"inputs": {"customs": {"path": "customs.csv"}}}
 
 

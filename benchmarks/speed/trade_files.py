@@ -9,7 +9,7 @@ _COUNTRY = f"{[code for code in COUNTRIES if code != 'NA']}[1 + floor(150 * u(i,
 
 
 def declarations(path, rows):
-    """A CSV file with leading zeros, quoted text, a unique id and empty cells: 83 bytes a row."""
+    """A CSV file with leading zeros, quoted text, a unique id and empty cells: 81 bytes a row."""
     goods = ["Parts, other", "Cotton shirts", 'Pipes 3/4", steel', "Machines", "Frozen fish"]
     query = f"""
         SELECT 'F' || lpad((200000 * u(i, 1) ^ 3)::int::text, 7, '0') AS firm_id,

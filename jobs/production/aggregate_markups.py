@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.jobs.production import AGGREGATES, REPLICATIONS, ProductionOptions
-from ...schemas.statuses import WEAKLY_IDENTIFIED, gravest
+from ...schemas.statuses import OK, WEAKLY_IDENTIFIED, gravest
 from ...udfs.production.aggregates import RAVAL_TERMS, Totals, sector_totals
 from ...udfs.production.regressors import arranged
 from ...udfs.production.specification import Fits, SectorFit
@@ -31,7 +31,7 @@ _COLUMNS_OF_MARKUPS = ("markup", "markdown", "within_trim")
 def with_stand_ins(
     panel: Panel, rows: DataFrame, options: ProductionOptions, context: Context
 ) -> DataFrame:
-    """The screened rows, with what stands in for them if they are firms.
+    """The screened rows, with what stands in for them if they are firms in an ok sector.
 
     A product has none, since one wrong record upsets the split of inputs among all its firm's.
     """
@@ -39,7 +39,8 @@ def with_stand_ins(
         return panel.errors
     keys = ["sector", "firm_id", "year"]
     shared = *keys, "revenue", divide("revenue", "flexible_cost").alias("ratio")
-    sound = rows.where("within_trim").select(*shared, "markup", F.lit(False).alias("wrong"))
+    sound = rows.where(F.col("within_trim") & (F.col("status") == OK))
+    sound = sound.select(*shared, "markup", F.lit(False).alias("wrong"))
     wrong = panel.errors.select(*shared, F.lit(None).cast("double"), F.lit(True))
     found = stand_ins(sound.union(wrong.toDF(*sound.columns)), ["sector"])
     return context.materialise(panel.errors.join(found, keys, "left"))

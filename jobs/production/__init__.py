@@ -116,7 +116,7 @@ def production(
         product_effects: An intercept for each product and unit; on unless `coefficients` is given.
         moments: extended allows for a proxy that reveals productivity only in part, and for dgkp
             adds current tariffs and lagged dynamic inputs as instruments. For dynamic_panel it
-            divides the criterion by the residual's variance; paper is plain two-step GMM.
+            divides the criterion by the residual's variance, and lets output predict exit.
         expected_shares: Keep the unforeseen shock to output out of market shares.
         quantities: The quantities from which multi-product firms' inputs are split.
         coefficients: Sector (or all) to term to value, to use in place of estimates.

@@ -174,6 +174,14 @@ def test_an_exact_fit_has_no_bias():
 
 
 @pytest.mark.slow
+def test_the_dynamic_panel_corrects_for_exit_on_productivity_that_inputs_hide():
+    sectors = [accounts(Industry(firms=10_000, exit=0.15), seed) for seed in range(4)]
+    options = ProductionOptions.resolve({"method": "dynamic_panel"})
+    fits = [fit_sector(accounts_panel(each, options), specify(options)) for each in sectors]
+    assert np.mean([fit.elasticities["capital"] for fit in fits]) == pytest.approx(0.2, abs=0.005)
+
+
+@pytest.mark.slow
 def test_the_dynamic_panel_leans_less_to_least_squares_than_two_step_gmm():
     def median_error(moments):
         options = ProductionOptions.resolve({"method": "dynamic_panel", "moments": moments})

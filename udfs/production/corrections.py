@@ -17,6 +17,7 @@ from .regressors import (
     orthonormal,
     polynomial,
     side_by_side,
+    standardised,
     symmetric_inverse,
     year_indicators,
 )
@@ -115,6 +116,8 @@ class Corrections:
             regressors = np.column_stack(
                 [regressors, lagged_logs(sample, spec.roles, lag), lag.found]
             )
+            if spec.method == "dynamic_panel" and spec.extended_moments:  # which has no proxy
+                regressors = np.hstack([regressors, standardised(sample[["output"]].to_numpy())])
         chance = probit.predict(stays, regressors, seen)
         index = special.ndtri(chance.clip(1e-15, 1 - 1e-15))
         sign, design = 2 * stays - 1, np.column_stack([np.ones(len(year)), regressors])

@@ -26,6 +26,7 @@ from .regressors import (
     log_inputs,
     minimise,
     orthonormal,
+    polynomial,
     symmetric_inverse,
     zero_if_missing,
 )
@@ -117,8 +118,6 @@ def dynamic_panel(sample: pd.DataFrame, spec: FirmLevel, corrections: Correction
     firm, year, names = sample["firm"].to_numpy(), sample["year"].to_numpy(), spec.roles.inputs
     now, before = corrections.now, corrections.before
     logs = np.column_stack([sample["output"], log_inputs(sample, spec.roles)])
-    shifters = Projection(corrections.shifters())
-    data = shifters.net(np.hstack([logs[now], logs[before]]))
     named = Variables(sample, spec.roles).named_instruments(now, before)
     # Output is uncorrelated with the residual after two years, a free input after one.
     soonest = [2, *(int(name not in spec.roles.state) for name in names)]
@@ -127,6 +126,16 @@ def dynamic_panel(sample: pd.DataFrame, spec: FirmLevel, corrections: Correction
     def lagged(more: int) -> Floats:
         each = zip(soonest, logs.T, strict=True)
         return np.column_stack([lags[by + more].of(values)[now] for by, values in each])
+
+    shifts = corrections.shifters()
+    if "exit_correction" in corrections.diagnostics and spec.extended_moments:
+        # With no proxy, the probit needs last year's output to see productivity. That holds a shock
+        # which is in the residual too, so the Mills ratio is itself instrumented.
+        known = zero_if_missing(np.hstack([lagged(0), lagged(1), named]))
+        valid = Projection(shifts[:, :-1], known, polynomial(logs[before, 1:], 2))
+        shifts[:, -1] = valid.fitted(shifts[:, -1])
+    shifters = Projection(shifts)
+    data = shifters.net(np.hstack([logs[now], logs[before]]))
 
     def basis(columns: Floats, known: Projection) -> Floats:
         return orthonormal(zero_if_missing(columns), beyond=known.basis.T)

@@ -140,7 +140,7 @@ class ProductionOptions(JobOptions):
         description="extended, the default, allows for a proxy that reveals productivity only in "
         "part. It adds instruments: current tariffs and lagged labour and capital for dgkp, and "
         "for acf every input's lag and, with gross output, second lags. For dynamic_panel it "
-        "divides the criterion by the residual's variance, and paper is plain two-step GMM",
+        "divides the criterion by the residual's variance and lets output predict exit",
     )
     expected_shares: bool = Field(
         True, description="Keep the unforeseen shock to output out of market shares"

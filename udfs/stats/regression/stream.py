@@ -5,21 +5,23 @@ A block's columns are `sample`, the terms `v0…`, the keys of fixed effects `e0
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
 from ...shared.blocks import ROWS, Additive, Block, Keyed, Tables
 from ...shared.grouping import Floats, Ints, Runs, encode, hashes, order_by
 from ..panels import group_sums
-from .absorb import NormalEquations, Rows
+from .absorb import Absorber, NormalEquations, Rows, numbered
 from .evaluate import Coded, Columns, Labels, Panel
 from .firms import Concentration, firm_sums, width
 from .fit import Fit, Meat, Within, cluster_scores, scores
+from .least_squares import Moments
 from .regress import Absorbers, Regression, Solutions, regress_rows
 
 Withins = Iterable[tuple[str, Within]]
@@ -28,7 +30,7 @@ Meats = Iterator[tuple[tuple[int, int], Meat]]
 """By the sample's position among the solutions, and the way of clustering."""
 
 OFFERED, COMPLETE, LABELS = "offered", "complete", "labels"
-SCORES, FIRMS = "scores", "firms"
+SCORES, FIRMS, LINKS = "scores", "firms", "links"
 # Estimates a number of levels to 3%, which is 1 / √1024, and holds more than a category may have.
 _SKETCH_KEYS = 1024
 _PIECE_BYTES = 2**23  # of sums by unit, which are then put away. A choice
@@ -47,7 +49,7 @@ class Levels:
 
     @classmethod
     def of(cls, effects: Ints, most: int) -> "Levels":
-        return cls([np.sort(pd.unique(keys))[:most].copy() for keys in effects], most)
+        return cls([_lowest(keys, most) for keys in effects], most)
 
     def __add__(self, other: "Levels") -> "Levels":
         pairs = zip(self.keys, other.keys, strict=True)
@@ -163,6 +165,27 @@ def normal_equations(
         yield name, absorbers[name].normal_equations(rows)
 
 
+def equations_and_links(table: pa.Table, absorbers: Absorbers) -> Iterator[Block]:
+    """`normal_equations` without their links, which are kept as `ROWS` and counted as `LINKS`."""
+    for name, sums in normal_equations(table, absorbers):
+        yield Block(sums=[(name, replace(sums, links=())), ((LINKS, name), len(sums.links))])
+        for links in sums.links:
+            arrays = {"data": links.data, "indices": links.indices, "indptr": links.indptr}
+            row = {n: pa.ListArray.from_arrays([0, len(each)], each) for n, each in arrays.items()}
+            yield Block({ROWS: pa.table({"sample": [name], **row})})
+
+
+def solved_with_links(
+    table: pa.Table, name: str, absorber: Absorber, sums: NormalEquations
+) -> dict[str, tuple[Absorber, Moments, bool]]:
+    """`Absorber.solve`, given all that `equations_and_links` kept."""
+    links = []
+    for at in np.flatnonzero(pc.equal(table["sample"], name)):
+        data, indices, indptr = (each[at].values.to_numpy() for each in table.columns[1:])
+        links.append(sparse.csr_array((data, indices, indptr), (len(indptr) - 1, absorber.size)))
+    return {name: absorber.solve(replace(sums, links=tuple(links)))}
+
+
 def residual_sums(
     table: pa.Table, regression: Regression, absorbers: Absorbers, solutions: Solutions
 ) -> Iterator[Block]:
@@ -226,6 +249,14 @@ def cluster_meats(table: pa.Table) -> Meats:
     return ((key, Meat.of(sums)) for key, _, sums in _whole_units(table))
 
 
+def _lowest(keys: Ints, most: int) -> Ints:
+    """The lowest distinct keys, in order. Hashes are spread evenly, so few need a look."""
+    for bound in (-(2**63) + 2**58, -(2**63) + 2**61):
+        if len(found := pd.unique(keys[keys < bound])) >= most:
+            return np.sort(found)[:most].copy()
+    return np.sort(numbered(keys)[1])[:most].copy()
+
+
 def _by_unit(sample: int, ways: Iterable[tuple[Ints, Floats]], size: int) -> Iterator[pa.Table]:
     """Keys and sums as tables, filled up with zeros to `size` sums."""
     names = [*_CLUSTER_KEYS, *(f"s{index}" for index in range(size))]
@@ -278,9 +309,10 @@ def _samples(table: pa.Table) -> Iterator[tuple[str, Rows]]:
 
 def _indices(table: pa.Table) -> dict[str, Ints | slice]:
     """The rows of each sample; a slice if there is only one, so that nothing is copied."""
-    codes, names = encode(table["sample"])
-    if len(names) == 1:
-        return {names[0].as_py(): slice(None)}
+    samples = table["sample"]
+    if len(samples) and pc.all(pc.equal(samples, samples[0]), skip_nulls=False).as_py():
+        return {samples[0].as_py(): slice(None)}
+    codes, names = encode(samples)
     edges = np.bincount(codes).cumsum()[:-1]
     return dict(zip(names.to_pylist(), np.split(order_by(codes), edges), strict=False))
 
@@ -290,5 +322,6 @@ def _stacked(table: pa.Table, prefix: str, dtype: type) -> np.ndarray:
     names = [n for n in table.column_names if n.startswith(prefix) and n[len(prefix) :].isdigit()]
     array: np.ndarray = np.empty((len(names), table.num_rows), dtype)
     for row, name in zip(array, names, strict=True):
-        row[:] = table[name].to_numpy()
+        if len(row):
+            np.concatenate([c.to_numpy(zero_copy_only=False) for c in table[name].chunks], out=row)
     return array

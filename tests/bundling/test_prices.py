@@ -88,11 +88,12 @@ def test_plain_firms_are_not_called_bundlers_and_bundlers_are_found(flaw):
     assert bundlers.eval("discount_ci_low < 0.1 < discount_ci_high").mean() >= 0.9
 
 
-def test_cheaper_models_under_one_code_are_no_discount():
-    lines = shoppers(50, 300)
+@pytest.mark.parametrize("buyers", [300, 25])
+def test_cheaper_models_under_one_code_are_no_discount(buyers):
+    lines = shoppers(30, buyers)
     _, factor = by_code(lines)
     firms = firms_of(lines, factor)
-    assert firms["mean_discount"].min() > 0.1
+    assert firms["mean_discount"].quantile(0 if buyers == 300 else 0.5) > 0.1
     assert not firms["found"].any()
     assert not firms["ruled_out"].any()
 

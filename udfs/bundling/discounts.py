@@ -62,9 +62,10 @@ def estimate_discounts(lines: Lines, n_goods: int, tolerance: float) -> Discount
 
 
 def _test(gaps: "_Gaps", level: Floats, tolerance: float) -> Discounts:
-    mean, margin, mix = gaps.mean(), gaps.margin(level), gaps.mix()
+    mean, margin, mixes = gaps.mean(), gaps.margin(level), gaps.mixes()
     # The interval reaches to what the deciles say, as well as to what the means do.
-    low, high = mean - margin - np.maximum(mix, 0), mean + margin - np.minimum(mix, 0)
+    mix = mixes.max(axis=0, initial=0)
+    low, high = mean - margin - mix, mean + margin - mixes.min(axis=0, initial=0)
     found = (mean > tolerance) & (low > 0) & (mix < mean / 2)
     found |= _in_some_months(gaps, level / LEVEL, tolerance)
     return Discounts(mean, low, high, found, ~found & (high < max(USUAL_DISCOUNT, tolerance)))
@@ -135,15 +136,29 @@ class _Gaps:
             _margin(influence, leverage, group, self.lines.buyer, spare * self.paired, level),
         )
 
-    def mix(self) -> Floats:
+    def mixes(self) -> Floats:
         """The part of the discount that is in the mean price, but not in both its deciles.
 
         Cheaper models under the same code give that. So do buyers' terms, which are already out.
+        One row takes each month's deciles. A month's few bundles may all hold one model, so the
+        other takes the whole year's, of prices against their month's.
         """
-        off_centre = self.log_price - mid_deciles(self.log_price, self.cells)[self.cells.of_row]
+        monthly = _off_centre(self.log_price, self.cells)
+        yearly = np.zeros(len(monthly))
+        used = (sums(self.good, monthly**2) > ROUNDING**2)[self.good] & self.paired[self.group]
+        used &= np.abs(self.across_buyers) > ROUNDING
+        if used.any():
+            relative = _off_centre(self.log_price[used], Groups(self.like.of_row[used]))
+            ways = Groups(self.good[used], self.lines.alone[used].astype(int))
+            yearly[used] = _off_centre(relative, ways)
         unexplained = ~(self.own_terms & (self.persist < _SURE)[self.good])
         part = ratio(self.across_buyers, sums(self.good, self.across_buyers**2)[self.good])
-        return -sums(self.group, self.weight * part * off_centre * unexplained)
+        pull = self.weight * part * unexplained
+        return -np.stack([sums(self.group, pull * each) for each in (monthly, yearly)])
+
+
+def _off_centre(log_price: Floats, cells: Groups) -> Floats:
+    return log_price - mid_deciles(log_price, cells)[cells.of_row]
 
 
 def _net_of_order_size(lines: Lines, good: Codes, cells: Groups) -> Floats:

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ...schemas.jobs.bundling import GROUP_KEYS
-from ..shared.grouping import Codes, Flags, Floats, Groups, Runs, encode
+from ..shared.grouping import Codes, Flags, Floats, Groups, Runs, encode, order_by
 from ..stats.panels import demean, group_sums
 
 ROUNDING = 1e-9
@@ -107,7 +107,8 @@ def mid_deciles(log_price: Floats, cells: Groups) -> Floats:
     if spread.any():  # Sorting is slow, and most clean cells hold one price.
         kept = spread[cells.of_row]
         cell, values = cells.of_row[kept], log_price[kept]
-        order = np.lexsort((values, cell))
+        order = np.argsort(values)
+        order = order[order_by(cell[order])]  # Several times quicker than `lexsort`.
         runs, values = Runs(cell[order]), values[order]
         middle[spread] = (runs.quantile(values, _TAIL) + runs.quantile(values, 1 - _TAIL)) / 2
     return middle

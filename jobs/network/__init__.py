@@ -46,7 +46,7 @@ def network(
     trade_from: Literal["auto", "accounts", "customs"] = DEFAULT,
     evidence: Literal["none", "main", "all"] = DEFAULT,
     controls: Sequence[str] = DEFAULT,
-    unrecorded_purchases: Literal["labor", "ignore"] = DEFAULT,
+    unrecorded_purchases: Literal["impute", "labor", "ignore"] = DEFAULT,
     gross_error_sd: float | None = DEFAULT,
     check_inputs: bool = DEFAULT,
     **unknown: Never,
@@ -55,13 +55,13 @@ def network(
 
     Firms buy from each other through nested CES cost functions, and each buyer's suppliers compete
     as oligopolists. A seller with share s of what a buyer spends on its sector, where that sector
-    has share m of the buyer's purchases and imports, charges (equations 19 and 20)
+    has share m of the buyer's purchases and imports, charges
 
         markup = e / (e - 1),   e = sigma_sector (1 - s) + rho s (1 - m) + eta s m.
 
     Sales over markups give each firm's cost in the model, and the elasticities bring that
-    closest to its observed cost (equation 28). The model is then solved in changes with each firm
-    held to one price (equation 29). Only values are needed, in one unit of money and without tax.
+    closest to its observed cost. The model is then solved in changes with each firm
+    held to one price. Only values are needed, in one unit of money and without tax.
 
     Args:
         b2b: seller_id, buyer_id, year and value; invoices or their sums.
@@ -70,7 +70,7 @@ def network(
         ownership: firm_id, year, share, and parent_id or foreign_parent_name.
         customs: firm_id, product, country, year, value, and optionally flow, quantity and unit.
         products: product and industry, to place imports in sectors.
-        production_markups: The `production` job's markups, as a second outcome of equation 3.
+        production_markups: The `production` job's markups, as a second outcome in the evidence.
         preset: `recommended`, or `paper`, which changes `residual_over`,
             `unrecorded_purchases`, `min_capital` and `bootstrap`. An option left at `DEFAULT` has
             the preset's value, and one that is given wins.
@@ -105,11 +105,13 @@ def network(
         min_capital: Firms whose capital never exceeds this are outside the sample: no limit, or
             100 under `paper`.
         trade_from: The source of exports and imports. `auto` prefers the accounts to customs.
-        evidence: `main`, the default, gives equation 3, the check of fit, the correlations,
-            persistence and import prices; `all` adds equation 3 for other measures of input shares.
-        controls: Further numeric columns of the accounts, as controls in equation 3.
-        unrecorded_purchases: What `materials` exceed recorded purchases and imports by, as under
-            a reporting threshold, counts as `labor`, the default. The paper would `ignore` it.
+        evidence: `main`, the default, regresses markups on input shares, and gives the check of
+            fit, correlations, persistence and import prices; `all` adds other measures of shares.
+        controls: Further numeric columns of the accounts, as controls in those regressions.
+        unrecorded_purchases: What `materials` exceed recorded purchases and imports by. The
+            default, `impute`, reads it as links under a reporting threshold, as far as one shows,
+            takes out noise, and counts the rest as labour. `labor` counts all of it as labour, and
+            the paper would `ignore` it.
         gross_error_sd: With `residual_over="model"`, a firm whose cost is this many robust standard
             deviations from the model's is taken for mistyped: 4. None keeps every firm.
         check_inputs: Give a status where the inputs contradict each other, or a threshold has
@@ -120,6 +122,23 @@ def network(
         The tables `estimates` (elasticities, welfare and regressions), `markups` (one row a pair),
         `firms`, `counterfactuals` with `firm_changes` and `pair_changes`, `vat_ids` and
         `sample_flow`.
+
+        The evidence in `estimates` has these models. The regressions use all years, drop 1% of
+        the outcome at each end, and have the diagnostic `per_sd`: the effect of one standard
+        deviation.
+
+        - `markup_<form>_<effects>`: firms' `accounting` or `production` markups on their market
+          and input shares, with errors clustered by sector and year. The effects are `industry`,
+          `firm` or `firm_controls`, each with years. The form `ols` is plain, and `iv` instruments
+          by rivals' sales. `age`, `buyer_size` and `final_demand` add controls, and `low_sigma`
+          and `high_sigma` take the outer quartiles of sectors. `evidence="all"` adds `industry`,
+          `all_inputs`, `with_imports`, `mean`, `median`, `second_degree` and `market_share_only`.
+        - `fit`: median observed and model markups of firms with 95% of their sales to firms, or to
+          final use; and the gap between a pair's markup and its seller's on final sales.
+        - `size_correlation`: the median correlation of suppliers' sales and input shares.
+        - `persistence`: yearly moves between the top, middle and bottom quintiles of shares.
+        - `import_price_importer` and `import_price_importer_origin`: log unit values on an
+          origin's share of the firm's purchases, with errors clustered by country.
 
         Every estimate has a `status`. `ok` and `supplied` come with a number, and so do `at_bound`
         and `few_firms`, which call for care. The numbers that come with `inconsistent_inputs` and

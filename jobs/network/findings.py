@@ -47,6 +47,9 @@ def _threshold(model: ModelYear, solution: Solution, flow: SampleFlow) -> None:
     note = (
         f"Links start abruptly at about {findings.threshold:.2g}, as under a reporting threshold."
     )
+    if hidden := solution.baseline.hidden:
+        share = hidden.purchases.sum() / solution.baseline.firms.purchases.sum()
+        note += f" The links under it are imputed from materials, as {share:.2%} of the value."
     if findings.hidden:
         note += (
             f" Roughly {findings.hidden:.2%} of their value is under it, and missing from costs."
@@ -55,7 +58,7 @@ def _threshold(model: ModelYear, solution: Solution, flow: SampleFlow) -> None:
             note += f" It shows in the costs of small firms, so the status is {CENSORED}."
         fix = "Add the column materials to firm_accounts, for every firm."
         if not model.records.counted:
-            fix = "Give firm_accounts its materials, and set unrecorded_purchases: labor."
+            fix = "Give firm_accounts its materials, and set unrecorded_purchases: impute."
         log.warning("%s %s", note, fix)
     flow.note("b2b", "reporting threshold", note)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from ...udfs.network.pair_shares import SHARES, with_shares
 from ..shared.context import Context
 from ..shared.frames import divide
 from ..shared.sample_flow import SampleFlow
@@ -25,6 +26,7 @@ class Network:
     links: DataFrame
     """By seller_id, buyer_id and year: the seller's sector and industry, value and both shares."""
     links_by_year: Mapping[int, int]
+    firm_years: int
 
 
 def build_network(
@@ -43,7 +45,8 @@ def build_network(
     # These joins leave `sector` null for a seller outside the sample, and `imports` for a buyer.
     pairs = pairs.join(broadcast_if_small(sellers, count), _SELLER, "left")
     pairs = pairs.join(broadcast_if_small(buyers, count), _BUYER, "left")
-    links = context.materialise(_pair_shares(_inside_sample(pairs, flow), imports))
+    links = _inside_sample(pairs, flow)
+    links = context.materialise(_pair_shares(links, imports, flow.size("b2b").rows, context))
 
     as_seller = context.materialise(_average_shares(links))
     second_degree = _second_degree(links, as_seller, count)
@@ -56,7 +59,7 @@ def build_network(
     for part in (as_seller, second_degree, as_buyer):
         firms = firms.join(part, FIRM_YEAR, "left")
     firms = context.materialise(_market_shares(_sales_and_costs(firms, count_unrecorded)))
-    return Network(firms, links, _record_special_cases(firms, count_unrecorded, flow))
+    return Network(firms, links, _record_special_cases(firms, count_unrecorded, flow), count)
 
 
 def _inside_sample(pairs: DataFrame, flow: SampleFlow) -> DataFrame:
@@ -70,7 +73,9 @@ def _inside_sample(pairs: DataFrame, flow: SampleFlow) -> DataFrame:
     return links
 
 
-def _pair_shares(links: DataFrame, imports: Imports | None) -> DataFrame:
+def _pair_shares(
+    links: DataFrame, imports: Imports | None, rows: int, context: Context
+) -> DataFrame:
     """Equations 1 and 12, and the denominators of the other measures (online appendix 1.5.5)."""
     nest = [*_BUYER, "sector"]
     if imports is None or imports.level is None:
@@ -80,23 +85,10 @@ def _pair_shares(links: DataFrame, imports: Imports | None) -> DataFrame:
         links = links.join(by_sector.agg(F.sum("value").alias("sector_imports")), nest, "left")
         links = links.withColumn("sector_imports", or_zero("sector_imports"))
 
-    def total(*keys: str) -> Column:
-        return F.sum("value").over(Window.partitionBy(*keys))
-
-    # One shuffle and one sort serve all three windows.
-    links = links.repartition("buyer_id").sortWithinPartitions(*nest, "industry")
-    links = links.withColumns(
-        {
-            "of_industry": F.when(present("industry"), total(*nest, "industry")),
-            "of_sector": total(*nest),
-            "of_all": total(*_BUYER) + F.col("imports"),
-        }
-    )
-    shares = {
-        "input_share": F.col("value") / F.col("of_sector"),
-        "sector_share": F.col("of_sector") / F.col("of_all"),
-    }
-    return links.withColumns(shares).drop("imports")
+    # A kernel, since windows over so many small nests take twice as long, and need a full sort.
+    kept = [f"{name} {kind}" for name, kind in links.dtypes if name != "imports"]
+    schema = ", ".join([*kept, *(f"{name} double" for name in SHARES)])
+    return context.group(links, ["buyer_id"], rows=rows, what="One buyer").map(with_shares, schema)
 
 
 def _average_shares(links: DataFrame) -> DataFrame:
@@ -223,7 +215,7 @@ def _record_special_cases(
         recorded, more = (sum(y[n] for y in years) for n in ("recorded", "unrecorded_purchases"))
         note = (
             f"{more / (recorded + more):.2%} of domestic purchases are unrecorded, and "
-            f"{'count as labour' if count_unrecorded else 'are left out'}; "
+            f"{'count as costs' if count_unrecorded else 'are left out'}; "
             f"{known:,} firm-years have materials"
         )
         flow.note("firm_accounts", step, note)

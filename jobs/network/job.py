@@ -75,7 +75,7 @@ def run(
 
     # Section 2.2: equations 1 and 2, in every year.
     context.progress("Computing input shares and market shares")
-    count_unrecorded = options.unrecorded_purchases == "labor"
+    count_unrecorded = options.unrecorded_purchases != "ignore"
     network = build_network(sample, pairs, imports, count_unrecorded, flow, context)
 
     # Sections 4 and 5, in one year: the elasticities (28), then the economy at uniform prices (29).

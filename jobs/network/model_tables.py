@@ -21,13 +21,15 @@ from ...schemas.statuses import (
     gravest,
 )
 from ...udfs.network.economy import Links, final_elasticity, markup, pair_elasticity
+from ...udfs.network.hidden_links import diluted
 from ...udfs.network.input_demand import PurchaseBlock
 from ...udfs.network.model_solution import Solution, elasticity_rows, welfare_rows
+from ...udfs.shared.grouping import decoded_later
 from ..shared.context import Context
 from ..shared.frames import conform, divide, finite, from_rows, stack
 from .input_shares import Network
 from .model_year import ModelYear
-from .spark_expressions import FIRM_YEAR, ROUNDING, join_values, or_zero
+from .spark_expressions import FIRM_YEAR, ROUNDING, broadcast_if_small, join_values, or_zero
 
 # A markup has the gravest status of the elasticities that it uses. In Spark that is the least of
 # their ranks, which the column `status_rank` carries.
@@ -61,15 +63,41 @@ def markups(
 ) -> tuple[DataFrame, DataFrame]:
     """`network_markups` and `network_firms`, with markups in the model's year or in all years."""
     applies = F.lit(True) if all_years else F.col("year") == model.year
-    links = _pair_markups(network.links.where(applies), model, solution)
+    links = _with_hidden_purchases(network.links.where(applies), network, model, solution)
+    links = _pair_markups(links, model, solution)
     pairs = links.withColumns({"markup": _if_known(F.col("markup")), "status": _status(solution)})
     solved = {
         "upstreamness": solution.upstreamness,
         "mended_share": solution.baseline.firms.final_demand_share,
         "kept": solution.kept.astype(float),
     }
+    none = np.full(len(model.firms), np.nan)
+    hidden, base = solution.baseline.hidden, solution.baseline
+    solved |= {
+        "imputed_purchases": hidden.purchases if hidden else none,
+        "imputed_sales": hidden.sales.sum(axis=0) if hidden else none,
+        "cost_with_imputed": base.link_cost if hidden else none,
+    }
     firms = network.firms.join(model.by_firm(solved), FIRM_YEAR, "left")
     return conform(pairs, MARKUPS), conform(_firm_markups(firms, links, applies, solution), FIRMS)
+
+
+def _with_hidden_purchases(
+    links: DataFrame, network: Network, model: ModelYear, solution: Solution
+) -> DataFrame:
+    """The links with `share` and `nest_share`, which allow for those under a threshold."""
+    shares = F.col("input_share"), F.col("sector_share")
+    if hidden := solution.baseline.hidden:
+        # In other years, the same part of a firm's unrecorded purchases is taken for hidden links.
+        part = hidden.purchases.sum() / np.nansum(model.records.excess.clip(0))
+        amount = F.coalesce("hidden", float(part) * or_zero("unrecorded_purchases"))
+        buyers = network.firms.join(model.by_firm({"hidden": hidden.purchases}), FIRM_YEAR, "left")
+        buyers = buyers.select(F.col("firm_id").alias("buyer_id"), "year", amount.alias("hidden"))
+        links = links.join(broadcast_if_small(buyers, network.firm_years), ["buyer_id", "year"])
+        parts = zip(model.sectors, hidden.parts, strict=True)
+        links = join_values(links, parts, sector="string", part="double")
+        shares = diluted(F.col("value"), *shares, F.col("hidden"), or_zero("part"))
+    return links.withColumns({"share": shares[0], "nest_share": shares[1]})
 
 
 def _pair_markups(links: DataFrame, model: ModelYear, solution: Solution) -> DataFrame:
@@ -80,7 +108,7 @@ def _pair_markups(links: DataFrame, model: ModelYear, solution: Solution) -> Dat
     links = join_values(links, sectors, sector="string", sigma_sector="double", sector_rank="int")
     # A sector with no firm in the model's year has no sigma. Only a sole supplier can do without.
     links = links.fillna({"sigma_sector": known.rho, "sector_rank": _UNKNOWN})
-    share, sector_share = F.col("input_share"), F.col("sector_share")
+    share, sector_share = F.col("share"), F.col("nest_share")
     elasticity = pair_elasticity(
         share, sector_share, F.col("sigma_sector"), known.rho, known.eta, known.cournot
     )
@@ -110,8 +138,11 @@ def _firm_markups(
     # The households' only supplier has no finite markup, so its final sales cost nothing.
     on_final = F.when(share < 1, markup(final_elasticity(share, known.sigma, known.cournot)))
     on_exports = F.lit(markup(known.sigma))
-    final_cost = F.coalesce(F.col("final_sales") / on_final, F.lit(0.0))
-    model_cost = or_zero("link_cost") + final_cost + F.col("exports") / on_exports  # equation 26
+    final_cost = F.coalesce(
+        (F.col("final_sales") - or_zero("imputed_sales")) / on_final, F.lit(0.0)
+    )
+    link_cost = F.coalesce("cost_with_imputed", or_zero("link_cost"))
+    model_cost = link_cost + final_cost + F.col("exports") / on_exports  # equation 26
     numbers = {
         "markup": divide(F.col("sales"), model_cost),
         "network_markup": divide(F.col("network_sales"), F.col("link_cost")),
@@ -176,28 +207,27 @@ def firm_changes(model: ModelYear, solution: Solution) -> DataFrame:
 def pair_changes(model: ModelYear, solution: Solution, context: Context) -> DataFrame:
     """Computed where the links are, from the firm-length vectors of each equilibrium."""
     solved, firms, known = solution.solved, solution.baseline.firms, solution.baseline.elasticities
+    hidden = solution.baseline.hidden
     if not solved:
         return from_rows(context.spark, PAIR_CHANGES, [])
+    year, status = model.year, solution.status_of(solved[0])
 
     def compute(rows: pa.Table) -> Iterator[pa.Table]:
         rows = rows.take(Links.from_columns(rows).order("buyer"))
         links = Links.from_columns(rows)
-        block = PurchaseBlock(links, slice(links.buyer[0], links.buyer[-1] + 1), firms, known)
-        ids = {name: rows[name] for name in ("seller_id", "buyer_id")}
-        for position, each in enumerate(solved):
+        span = slice(links.buyer[0], links.buyer[-1] + 1)
+        block, links = PurchaseBlock(links, span, firms, known, hidden), hidden.dilute(links)
+        first = np.zeros(len(rows), np.int32)
+        same = {name: rows[name] for name in ("seller_id", "buyer_id")}
+        same |= {"year": first + year, "status": decoded_later(first, pa.array([status]))}
+        for each in solved:
             # Buyers in the span whose links are in other blocks have no price index here.
             with np.errstate(all="ignore"):
                 found = each.pair_changes(block, links)
-            yield pa.table(ids | found | {"position": np.full(len(rows), position, np.int32)})
+            numbers = {name: pa.array(x, mask=~np.isfinite(x)) for name, x in found.items()}
+            scenario = decoded_later(first, pa.array([each.scenario]))
+            yield pa.table(same | numbers | {"scenario": scenario})
 
-    # Repeated text is added afterwards, so that it does not travel from Python with every pair.
-    computed = PAIR_CHANGES.without("scenario", "year", "status")
+    # With no step after the kernel, the embedded engine writes its rows as they come.
     by_buyer = context.group(model.links, ["buyer"], rows=model.link_count, what="One buyer")
-    changes = by_buyer.map(compute, f"{computed.ddl}, position int")
-    columns = {
-        "scenario": F.get(F.array(*(F.lit(each.scenario) for each in solved)), "position"),
-        "year": F.lit(model.year),
-        "status": F.lit(solution.status_of(solved[0])),
-        **{c.name: finite(F.col(c.name)) for c in computed.columns if c.type == "double"},
-    }
-    return conform(changes.withColumns(columns), PAIR_CHANGES)
+    return by_buyer.map(compute, PAIR_CHANGES.ddl)

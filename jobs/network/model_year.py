@@ -119,7 +119,8 @@ def select_year(
     outside = everyone.share_outside(year, float(firms.network_sales.sum()))
     records = Records(
         **{name: columns[name].to_numpy(float) for name in _RECORDS},
-        counted=options.unrecorded_purchases == "labor",
+        counted=options.unrecorded_purchases != "ignore",
+        imputed=options.unrecorded_purchases == "impute",
         outside=outside,
         unmatched=everyone.share_unmatched(year) if outside > MOST_UNMATCHED else 0.0,
         checked=options.check_inputs,

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from ...schemas.estimates import POOLED, Estimate
 from ...schemas.statuses import NOT_CONVERGED, NOT_IDENTIFIED, OK, TOO_FEW_ROWS
 from ...udfs.network import supplier_ranks
-from ...udfs.network.economy import markup, pair_elasticity
+from ...udfs.network.economy import Links, markup, pair_elasticity
 from ...udfs.network.model_solution import FEW_SELLERS, Solution
 from ...udfs.shared.blocks import ROWS, Block, Pairs
 from ...udfs.stats.regression import Regression
@@ -191,16 +191,18 @@ def check_of_fit(model: ModelYear, solution: Solution, context: Context) -> list
             add(sample, f"{term}_markup", float(median), int(among.sum()), 0, own)
 
     known, sector, on_final = base.elasticities, firms.sector, base.final_markup
+    hidden = base.hidden
 
     def gaps(table: pa.Table) -> Block:
-        seller, share, nest = (np.asarray(column) for column in table.columns)
+        links = hidden.dilute(Links.from_columns(table))
+        seller, share, nest = links.seller, links.input_share, links.sector_share
         sigma = known.sigma_sector[sector[seller]]
         gap = markup(pair_elasticity(share, nest, sigma, known.rho, known.eta, known.cournot))
         gap -= on_final[seller]
         columns = np.stack([np.ones(len(gap)), gap, share])[:, np.isfinite(gap)]
         return Block({ROWS: columns[1]}, [("products", columns @ columns.T)])
 
-    links = model.links.select("seller", "input_share", "sector_share")
+    links = model.links.select(*Links.names())
     blocks = context.group(links, rows=model.link_count).cache(gaps, ROWS)
     (median,) = block_quantiles(blocks, lambda gap: [(POOLED, gap)], [0.5]).get(POOLED, [np.nan])
     products = blocks.sums["products"]

@@ -99,7 +99,8 @@ class NetworkOptions(JobOptions):
     solver: Literal["auto", "one_process", "partitioned"] = Field(
         default="auto",
         description="`auto` uses one process if a task has the memory, up to 6 million links, "
-        "and otherwise partitions.",
+        "and otherwise partitions, at one Spark job an iteration. One process needs 0.3 GB, 170 "
+        "bytes a link and 3.5 KB a firm.",
     )
     all_years: bool = Field(
         default=False,
@@ -109,13 +110,17 @@ class NetworkOptions(JobOptions):
         default=0.5,
         gt=0,
         le=100,
-        description="The stake that joins two ids; 50 if stakes are percentages.",
+        description="The stake that joins two ids, through any chain; 50 if stakes are "
+        "percentages. Smaller stakes are not added up. Ids that are one firm in the year before "
+        "and the year after are one in between. Such stakes must fit in one task's memory.",
     )
     name_similarity: float = Field(
         default=0.9,
         ge=0.7,
         le=1,
-        description="How alike two foreign parents' names must be to match.",
+        description="How alike two foreign parents' names must be to match, without case, "
+        "accents, punctuation and legal form. Numbers and words of up to three letters must be "
+        "identical, and placeholders such as `unknown` match nothing.",
     )
     nace: bool = Field(
         default=False,
@@ -140,18 +145,19 @@ class NetworkOptions(JobOptions):
     )
     evidence: Literal["none", "main", "all"] = Field(
         default="main",
-        description="`main` gives equation 3 with its IV, further controls and split samples, the "
-        "check of fit, correlations, persistence and import prices; `all` adds equation 3 for each "
-        "other measure of input shares.",
+        description="`main` regresses markups on input shares and market shares (with an "
+        "instrument, further controls and split samples), and gives the check of fit, "
+        "correlations, persistence and import prices; `all` adds other measures of input shares.",
     )
     controls: tuple[str, ...] = Field(
         default=(),
-        description="Further numeric columns of the accounts, as controls in equation 3.",
+        description="Further numeric columns of the accounts, as controls in the evidence.",
     )
-    unrecorded_purchases: Literal["labor", "ignore"] = Field(
-        default="labor",
-        description="What the accounts' `materials` exceed recorded purchases and imports by, as "
-        "under a reporting threshold, counts as labour or is left out.",
+    unrecorded_purchases: Literal["impute", "labor", "ignore"] = Field(
+        default="impute",
+        description="What the accounts' `materials` exceed recorded purchases and imports by. "
+        "`impute` reads it as links under a reporting threshold, as far as one shows, takes out "
+        "noise, and counts the rest as labour. `labor` counts all as labour; `ignore` none.",
     )
     gross_error_sd: Annotated[float, Field(ge=2)] | None = Field(
         default=4.0,
@@ -160,7 +166,10 @@ class NetworkOptions(JobOptions):
     )
     check_inputs: bool = Field(
         default=True,
-        description="Give the status `inconsistent_inputs` or `censored` where the inputs show it.",
+        description="Give the status `inconsistent_inputs` or `censored` where the inputs show it. "
+        "The signs include links under 1% or over 100% of sales, half of their value without "
+        "accounts, links and exports above sales in over 5% of firms, purchases above `materials` "
+        "by one rate, an R² of costs under 0.5, and over 10% of gross errors.",
     )
 
     @model_validator(mode="after")
@@ -236,9 +245,9 @@ MARKUPS = Table(
         _BUYER,
         _YEAR,
         *_numbers(
-            markup="Price over marginal cost (equations 19 and 20)",
+            markup="Price over marginal cost",
             value="The year's sales, net of credit notes",
-            input_share="The seller's share of the buyer's purchases from its sector (equation 1)",
+            input_share="The seller's share of the buyer's purchases from its sector",
             sector_share="That sector's share of the buyer's purchases and imports",
         ),
         Column("status", "string", _MARKUP_STATUS),
@@ -269,7 +278,7 @@ FIRMS = Table(
             market_share="Share of the sector's sales",
             industry_market_share="Share of the industry's sales",
             final_demand_share="Share of all final sales",
-            input_share="Share of its buyers' purchases from its sector (equation 2)",
+            input_share="Share of its buyers' purchases from its sector",
             input_share_industry="The same, of their purchases from its industry",
             input_share_all_inputs="The same, of all their purchases and imports",
             input_share_with_imports="The same, of their purchases and imports of its sector",
@@ -278,11 +287,11 @@ FIRMS = Table(
             input_share_second_degree="Weighted mean of its buyers' own input_share",
             rival_sales="What its buyers buy from other firms of its sector",
             upstreamness="Mean number of stages to final use; in the model's year only",
-            markup="The model's average markup: sales over the cost of equation 26",
+            markup="The model's average markup: sales over the cost that its markups imply",
             network_markup="The same, on sales to other firms",
-            final_markup="Markup on final sales (equations 15 and 16)",
-            export_markup="Markup on exports (equation 17)",
-            cost_residual="Observed less model cost, over observed cost (equation 27)",
+            final_markup="Markup on final sales",
+            export_markup="Markup on exports",
+            cost_residual="Observed less model cost, over observed cost",
         ),
         Column(
             "status",
@@ -292,7 +301,10 @@ FIRMS = Table(
         ),
         *_numbers(
             unrecorded_purchases="What materials exceed recorded purchases and imports by; null "
-            "without materials"
+            "without materials",
+            imputed_purchases="The part of those that the model takes for links under a reporting "
+            "threshold, and not for labour; null if it imputes none in the year",
+            imputed_sales="The part of final_sales that it takes for such links",
         ),
     ),
     keys=("firm_id", "year"),
@@ -307,13 +319,13 @@ COUNTERFACTUALS = Table(
             welfare="Real income",
             real_wage="Wage over the consumer price index",
             income="Nominal income",
-            profit="Variable profit (equation 22)",
+            profit="Variable profit: sales less model cost",
             wage="Nominal wage",
             price_index="Consumer price index",
         ),
         *_numbers(
             trade_balance_gap="Absolute change in the trade balance, over income",
-            budget_gap="Absolute error in the household's budget (equation 23), over income",
+            budget_gap="Absolute error in the household's budget, over income",
             solver_error="The largest step, in logs, that the solver had left to take",
         ),
         Column("iterations", "int", "Passes over the links"),
@@ -372,7 +384,8 @@ PAIR_CHANGES = Table(
 )
 VAT_IDS = Table(
     "network_vat_ids",
-    "The VAT ids that were grouped into firms. Any other id is a firm by itself",
+    "The VAT ids that were grouped into firms. Any other id is a firm by itself. The head is the "
+    "id that headed the largest firm a year earlier, or else the largest seller",
     (Column("vat_id", "string", "The id in the inputs"), _YEAR, _FIRM),
     keys=("vat_id", "year"),
 )

@@ -16,6 +16,7 @@ from markuplake.simulate.network import (
     split_into_vat_ids,
     spoil,
 )
+from markuplake.udfs.network.input_demand import PurchaseBlock
 
 from .arrays import from_flawed
 from .frames import QUICK, Run, assert_flow_has_no_gaps
@@ -51,6 +52,19 @@ def test_every_flaw_is_mended_reported_and_in_the_intervals(spark, caplog):
     changes = run.table("firm_changes")
     assert set(changes.firm_id[changes.status != "ok"]) == set(firms.index[~expected.kept])
     np.testing.assert_allclose(firms.final_markup, expected.baseline.final_markup, rtol=1e-6)
+
+    # The imputed links are in the firms' markups, and dilute the shares behind the pairs'.
+    base, links = expected.baseline, data.links[data.links.order("buyer")]
+    np.testing.assert_allclose(firms.imputed_purchases, base.hidden.purchases, atol=1e-8)
+    assert firms.imputed_sales.sum() == pytest.approx(firms.imputed_purchases.sum())
+    markups = base.firms.sales / base.model_cost
+    np.testing.assert_allclose(firms.markup[expected.kept], markups[expected.kept], rtol=1e-6)
+    block = PurchaseBlock(links, slice(0, len(firms)), base.firms, base.elasticities, base.hidden)
+    pairs = list(zip(firms.index[links.seller], firms.index[links.buyer], strict=True))
+    old = run.keyed("markups", "seller_id", "buyer_id").markup[pairs]
+    np.testing.assert_allclose(old, links.value / block.old_link_cost[: len(old)], rtol=1e-6)
+    change = run.keyed("pair_changes", "scenario", "seller_id", "buyer_id").markup["uniform_b2b"]
+    assert (old * change).groupby("seller_id").std().max() < 1e-9
 
     for each in expected.counterfactuals:
         row = run.estimates.loc["counterfactuals", each.scenario, "welfare"]
@@ -91,7 +105,7 @@ def test_both_solvers_give_the_same_intervals(spark, monkeypatch):
                     {"threshold": 0.4},
                     {"preset": "paper"},
                     "censored",
-                    "unrecorded_purchases: labor",
+                    "unrecorded_purchases: impute",
                 ),
                 (
                     {"tax_included": 0.21},

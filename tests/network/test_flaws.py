@@ -132,12 +132,12 @@ def test_missing_accounts_widen_the_intervals_and_the_likely_error_has_the_right
     assert 0.25 < rows[0].diagnostics["error_outside"] / (rows[0].estimate - welfare[0]) < 4
 
 
-def test_noise_in_materials_widens_the_interval():
+def test_noise_in_materials_counted_as_labour_widens_the_interval():
     materials = spoil(CLEAN, {"threshold": 0.4})["firm_accounts"].materials
     noise = np.random.default_rng(1).lognormal(-0.02, 0.2, len(materials))
-    sigma = elasticity_rows(solve(with_accounts(materials=materials * noise), NO_SCENARIOS), "abc")[
-        0
-    ]
+    data = from_flawed(with_accounts(materials=materials * noise))
+    data.records = replace(data.records, imputed=False)
+    sigma = elasticity_rows(data.solve(NO_SCENARIOS, robust=True, bootstrap=30), "abc")[0]
     assert sigma.ci_low < 3 < sigma.estimate - 0.1
 
 

@@ -11,8 +11,8 @@ def test_correlations_agree_with_scipy_and_need_five_suppliers():
     links = pd.DataFrame(
         {
             "buyer": rng.integers(0, 20, 150),
-            "buyer_sector": "u",
-            "sector": rng.choice(["v", "w"], 150),
+            "buyer_sector": 0,
+            "sector": rng.choice(2, 150),
             "value": rng.integers(1, 9, 150),
             "seller_sales": rng.integers(10, 99, 150),
         }
@@ -22,7 +22,7 @@ def test_correlations_agree_with_scipy_and_need_five_suppliers():
         (["buyer"], found.sector.isna()),
         (["buyer", "sector"], found.sector.notna()),
     ):
-        groups = [g for _, g in links.groupby(keys, sort=False) if len(g) >= 5]
+        groups = [g for _, g in links.groupby(keys) if len(g) >= 5]
         for name, peer in (("spearman", spearmanr), ("pearson", pearsonr)):
             expected = [peer(g.value, g.seller_sales)[0] for g in groups]
             assert list(found[rows][name]) == pytest.approx(expected)

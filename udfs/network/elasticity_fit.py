@@ -139,7 +139,9 @@ def gauss_newton(
             passes += 1
             # Large residuals make Gauss-Newton overshoot. The slope along the step shows that
             # even where the gain is too small for the sum of squares to register.
-            if trial[2] <= squares * (1 + 1e-12) and trial[1] @ step <= -0.5 * gradient @ step:
+            # In a nearly exact fit, the rounding of each residual outweighs that of their sum.
+            most = squares * (1 + 1e-12) + 1e-14 * np.sqrt(abs(squares))
+            if trial[2] <= most and trial[1] @ step <= -0.5 * gradient @ step:
                 point, (hessian, gradient, squares) = point + step, trial
                 break
             step /= 2
@@ -200,8 +202,9 @@ class SalesBlock:
 
     def __init__(self, links: Links, span: slice, firms: Firms) -> None:
         own, self.count = firms[span], len(firms)
+        buyers = np.bincount(links.seller - span.start, minlength=len(own))
         starts = np.union1d(
-            run_starts(own.buyers + 1, CHUNK_LINKS), np.flatnonzero(np.diff(own.sector)) + 1
+            run_starts(buyers + 1, CHUNK_LINKS), np.flatnonzero(np.diff(own.sector)) + 1
         )
         edges = np.append(starts, len(own)) + span.start
         cuts = np.searchsorted(links.seller, edges)
@@ -283,12 +286,13 @@ def _chunk(links: Links, span: slice, firms: Firms) -> _Chunk:
     own, count = firms[span], len(links.value)
     of_eta = links.input_share * links.sector_share
     weights = np.stack([links.input_share - of_eta, of_eta, 1 - links.input_share])
+    buyers = np.bincount(links.seller - span.start, minlength=len(own))
     # Links are sorted by seller, so each row of the matrix is one run of them.
     sum_by_seller = csr_array(
         (
             (weights * links.value).ravel(),
             np.tile(np.arange(count, dtype=np.int32), 3),
-            np.append(0, np.cumsum(np.tile(own.buyers, 3))).astype(np.int32),
+            np.append(0, np.cumsum(np.tile(buyers, 3))).astype(np.int32),
         ),
         shape=(3 * len(own), count),
     )

@@ -3,14 +3,14 @@
 Every limit here is a choice, set far from what noise and a few mistyped accounts can produce.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..shared.grouping import Flags, Floats
 from .economy import Firms
-from .input_demand import PurchaseBlock
 from .link_passes import SumOverLinks
 
 LEAST_FIRMS = 30
@@ -44,6 +44,8 @@ class Records:
     """The part of that share which has an end without accounts, if it may exceed the limit."""
     checked: bool = True
     """Whether what is found decides a status."""
+    imputed: bool = True
+    """Whether a counted excess may be read as links under a threshold, or as noise."""
 
     @classmethod
     def complete(cls, firms: Firms) -> "Records":
@@ -184,8 +186,9 @@ class LinkSizes:
     values: Floats
 
     @classmethod
-    def of(cls, by_buyer: SumOverLinks) -> "LinkSizes":
-        return cls(*by_buyer(_binned))
+    def of(cls, by_buyer: SumOverLinks, values: Callable[[Any], Floats]) -> "LinkSizes":
+        """`values` gives those of a block's links."""
+        return cls(*by_buyer(lambda block: _binned(values(block))))
 
     @property
     def threshold(self) -> float | None:
@@ -221,10 +224,10 @@ def _edge(position: float) -> float:
     return float(2 ** (position / _BINS - _OCTAVES / 2))
 
 
-def _binned(block: PurchaseBlock) -> list[Floats]:
+def _binned(values: Floats) -> list[Floats]:
     size = _BINS * _OCTAVES
-    bins = (_BINS * np.log2(block.value) + size / 2).clip(0, size - 1).astype(np.intp)
-    return [np.bincount(bins, minlength=size).astype(float), np.bincount(bins, block.value, size)]
+    bins = (_BINS * np.log2(values) + size / 2).clip(0, size - 1).astype(np.intp)
+    return [np.bincount(bins, minlength=size).astype(float), np.bincount(bins, values, size)]
 
 
 def _small_firms_fall_short(cost: Floats, model_cost: Floats) -> bool:

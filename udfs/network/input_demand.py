@@ -20,6 +20,7 @@ from .economy import (
     price_step,
     ratio,
 )
+from .hidden_links import NOTHING, Hidden
 from .link_passes import ByFirm
 
 # Of the search for each pair's markup. It must be finer than the equilibrium that it is inside.
@@ -35,6 +36,8 @@ class Loss:
 
     firms: Flags
     under: float = 0.0
+    pools: Floats | float = 1.0
+    """The part of each pool of hidden links that is left."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Variant:
 
     firms: Firms
     elasticities: Elasticities
+    hidden: Hidden
     loss: Loss | None = None
 
 
@@ -51,7 +55,10 @@ class Guess:
     """The solver's current prices and spending, to which buyers respond."""
 
     log_price: Floats
-    """Each seller's one price to all firms; its marginal cost if it still discriminates."""
+    """Each seller's one price to all firms; its marginal cost if it still discriminates.
+
+    The pools of hidden links follow the firms.
+    """
     spending: Floats
     """Each firm's input spending, new over old."""
     log_foreign_price: float
@@ -100,16 +107,41 @@ def _foreign_term(firms: Firms, log_foreign_price: float, rho: float) -> Floats:
 
 
 class PurchaseBlock:
-    """All purchases of a run of firms. A nest is one buyer's suppliers from one sector."""
+    """All purchases of a run of firms. A nest is one buyer's suppliers from one sector.
 
-    def __init__(self, links: Links, span: slice, firms: Firms, elasticities: Elasticities) -> None:
-        self.span, self.count = span, len(firms)
-        # Sellers are numbered within the block, so that work on a link stays in the cache.
-        self.sellers, self.seller = np.unique(links.seller, return_inverse=True)
+    Purchases from the pools of hidden links come after the `recorded` ones. Sums by seller then
+    have the pools after the firms, for `Hidden.passed_on`.
+    """
+
+    def __init__(
+        self,
+        links: Links,
+        span: slice,
+        firms: Firms,
+        elasticities: Elasticities,
+        hidden: Hidden = NOTHING,
+    ) -> None:
+        self.span, self.count = span, len(firms) + hidden.pools
+        self.recorded, self.parts, seller = len(links.value), hidden.parts, links.seller
         self.value, sector = links.value, firms.sector[links.seller]
         nests = Runs(links.buyer, sector)
         self.nest, self.nest_sector = nests.of_row, sector[nests.starts].astype(np.int32)
         self.nest_buyer = links.buyer[nests.starts].astype(np.intp) - span.start
+        self.pooled_shares = np.zeros((2, 0))
+        if hidden:
+            pooled, nest = hidden.bought(links, span, firms)
+            general = pooled[np.flatnonzero(nest >= len(nests.starts))]
+            seller, self.value = (
+                np.append(seller, pooled.seller),
+                np.append(self.value, pooled.value),
+            )
+            self.nest = np.append(self.nest, nest)
+            self.nest_sector = np.append(self.nest_sector, general.seller - len(firms))
+            self.nest_buyer = np.append(self.nest_buyer, general.buyer - span.start)
+            self.pooled_shares = np.stack([pooled.input_share, pooled.sector_share])
+        # Sellers are numbered within the block, so that work on a link stays in the cache.
+        self.sellers, self.seller = np.unique(seller, return_inverse=True)
+        self.seller_sector = np.append(firms.sector, np.arange(hidden.pools))[self.sellers]
         self._read(firms, elasticities)
         self._log_markup: Floats | None = None
         self._variant: tuple[Variant, PurchaseBlock] | None = None
@@ -117,14 +149,22 @@ class PurchaseBlock:
     def _read(self, firms: Firms, elasticities: Elasticities) -> None:
         """The observed shares (equations 1 and 12), and the markups that they imply."""
         self.own, self.elasticities = firms[self.span], elasticities
-        self.nest_sigma = elasticities.sigma_sector[self.nest_sector]
+        sigmas = elasticities.sigma_sector
+        if len(self.parts):
+            sigmas = np.append(sigmas, 1 / (self.parts @ (1 / sigmas)))
+        self.nest_sigma, self.seller_sigma = sigmas[self.nest_sector], sigmas[self.seller_sector]
         self.sigma, spent = self.nest_sigma[self.nest], np.bincount(self.nest, self.value)
         self.nest_share = spent / (self.own.purchases + self.own.imports)[self.nest_buyer]
         input_share = self.value / spent[self.nest]
+        # The firms behind a pool keep their shares of each buyer, and so their elasticity.
+        known, sigma = elasticities, self.sigma[self.recorded :]
+        self.pooled_elasticity = pair_elasticity(
+            *self.pooled_shares, sigma, known.rho, known.eta, known.cournot
+        )
         old_markup = markup(self._elasticity(input_share, self.nest_share))
         self.old_link_cost = np.asarray(self.value / old_markup)
         # The old markup is taken out here, so that a pass needs only the new price.
-        self.log_weight = np.log(input_share) + (self.sigma - 1) * np.log(old_markup)
+        self.weight = input_share * old_markup ** (self.sigma - 1)
 
     def under(self, variant: Variant) -> "PurchaseBlock":
         """The same links in another reading of the data. The latest is kept for the next pass."""
@@ -139,9 +179,10 @@ class PurchaseBlock:
         return self._variant[1]
 
     def _left_by(self, loss: Loss) -> Floats:
-        gone = loss.firms[self.sellers][self.seller] | (self.value < loss.under)
-        gone |= loss.firms[self.span][self.nest_buyer][self.nest]
-        return np.where(gone, TRACE * self.value, self.value)
+        pools = np.broadcast_to(loss.pools, self.count - len(loss.firms))
+        left = np.append(~loss.firms, pools)[self.sellers][self.seller] * (self.value >= loss.under)
+        left *= ~loss.firms[self.span][self.nest_buyer][self.nest]
+        return self.value * np.maximum(left, TRACE)
 
     def left_by(self, loss: Loss) -> ByFirm:
         """Each firm's sales to firms, and its purchases, after the loss."""
@@ -175,6 +216,7 @@ class PurchaseBlock:
         """As `SalesBlock.link_slopes`, for readings of the data that only this block can make."""
         known, share = self.elasticities, self.value / np.bincount(self.nest, self.value)[self.nest]
         of_eta, lerner = share * self.nest_share[self.nest], 1 - self.old_link_cost / self.value
+        share[self.recorded :], of_eta[self.recorded :] = np.cumprod(self.pooled_shares, axis=0)
         slopes = [
             self.value * weight * (1 if known.cournot else (lerner * elasticity) ** 2)
             for weight, elasticity in (
@@ -206,24 +248,26 @@ class PurchaseBlock:
 
     def purchases(self, guess: Guess) -> Purchases:
         """Each link's new sales: the buyer's new spending times its share in each nest."""
-        log_price = guess.log_price[self.sellers][self.seller]
+        # One price to all buyers needs its power taken only once for each seller.
+        appeal = np.exp((1 - self.seller_sigma) * guess.log_price[self.sellers])[self.seller]
+        appeal *= self.weight
         if guess.discriminating:
-            log_price += self._pair_markups(log_price, guess.log_foreign_price)
-        share, term, domestic, elasticity = self._shares(log_price, guess.log_foreign_price)
+            appeal *= np.exp((1 - self.sigma) * self._pair_markups(appeal, guess.log_foreign_price))
+        share, term, domestic, elasticity = self._shares(appeal, guess.log_foreign_price)
         inputs = choose_inputs(self.own, domestic, guess.log_foreign_price, self.elasticities)
         budget = self.own.cost * guess.spending[self.span] * inputs.nest_share
         sales = share * (term * budget[self.nest_buyer])[self.nest]
         return Purchases(domestic, share, elasticity, sales)
 
-    def _shares(
-        self, log_price: Floats, log_foreign: float
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """Input shares by link, terms of the price index by nest and by buyer, and elasticities."""
+    def _shares(self, appeal: Floats, log_foreign: float) -> tuple[Floats, Floats, Floats, Floats]:
+        """Input shares by link, terms of the price index by nest and by buyer, and elasticities.
+
+        `appeal` is each link's term in its nest's price index, and is overwritten.
+        """
         rho = self.elasticities.rho
         # Suppliers within a sector (equation 13), and then sectors and imports (equation 12).
-        share = np.exp(self.log_weight + (1 - self.sigma) * log_price)
-        index = np.bincount(self.nest, share)
-        share /= index[self.nest]
+        index = np.bincount(self.nest, appeal)
+        share = np.divide(appeal, index[self.nest], out=appeal)
         term = self.nest_share * np.exp(np.log(index) * (1 - rho) / (1 - self.nest_sigma))
         domestic = np.bincount(self.nest_buyer, term, len(self.own)).astype(float, copy=False)
         total = domestic + _foreign_term(self.own, log_foreign, rho)
@@ -231,14 +275,18 @@ class PurchaseBlock:
 
     def _elasticity(self, input_share: Floats, nest_share: Floats) -> Floats:
         known = self.elasticities
-        return pair_elasticity(
+        elasticity = pair_elasticity(
             input_share, nest_share[self.nest], self.sigma, known.rho, known.eta, known.cournot
         )
+        elasticity[self.recorded :] = self.pooled_elasticity
+        return elasticity
 
     def _slope(self, elasticity: Floats, share: Floats) -> Floats:
-        return elasticity_slope(elasticity, share, self.sigma, self.elasticities.cournot)
+        slope = elasticity_slope(elasticity, share, self.sigma, self.elasticities.cournot)
+        slope[self.recorded :] = 0
+        return slope
 
-    def _pair_markups(self, log_cost: Floats, log_foreign_price: float) -> Floats:
+    def _pair_markups(self, at_cost: Floats, log_foreign_price: float) -> Floats:
         """The log markups at which each buyer's suppliers are all at their best response.
 
         A buyer's suppliers are all in this block, so no vector over links has to leave it.
@@ -249,7 +297,8 @@ class PurchaseBlock:
             log_markup = np.log(self.value / self.old_link_cost)
         damping, last_error = 1.0, np.inf
         for _ in range(MAX_ROUNDS):
-            share, _, _, elasticity = self._shares(log_cost + log_markup, log_foreign_price)
+            appeal = at_cost * np.exp((1 - self.sigma) * log_markup)
+            share, _, _, elasticity = self._shares(appeal, log_foreign_price)
             step = price_step(log_markup, elasticity, self._slope(elasticity, share))
             error = np.abs(step).max()
             if error < MARKUP_TOLERANCE:
@@ -260,4 +309,4 @@ class PurchaseBlock:
             # Shorter steps while the error grows. The factors are a choice.
             damping = max(damping / 2, 1 / 16) if error > last_error else min(damping * 1.1, 1.0)
             log_markup, last_error = log_markup + damping * step, error
-        return np.full(len(log_cost), np.nan)
+        return np.full(len(at_cost), np.nan)

@@ -22,11 +22,13 @@ from ...schemas.statuses import (
 )
 from ..shared.grouping import Codes, Flags, Floats
 from ..stats.intervals import critical_value
-from .economy import COMMON, Elasticities, Firms
+from .economy import COMMON, Elasticities, Firms, Side
 from .elasticity_fit import ElasticityFit, FitSettings, estimate
+from .hidden_links import Hidden
+from .imputation import complete
 from .input_checks import Findings, LinkSizes, Records, examine, r_squared
 from .input_demand import PurchaseBlock
-from .link_passes import LinkStore, Passes, fixed_point, share_passes
+from .link_passes import BuildBlock, LinkStore, Passes, SumOverLinks, fixed_point, share_passes
 from .price_equilibria import Baseline, CostResidual, Counterfactual, Pricing, compare, equilibrium
 from .robust_fit import estimate_robustly
 from .uncertainty import WelfareErrors, doubts
@@ -124,17 +126,22 @@ def solve(
 ) -> Solution:
     # Section 4: the elasticities (equation 28), and the cost that they imply (equation 26).
     records, reported = records or Records.complete(firms), firms
+    firms, hidden = complete(store, firms, records)
+    noise, completed = reported.cost - firms.cost, _WithHiddenSales(store, hidden)
     if settings.robust:
-        fit, draws, screened = estimate_robustly(store, firms, settings)
+        fit, draws, screened = estimate_robustly(completed, firms, settings)
         firms, kept = screened.linear.firms, screened.kept
     else:
-        (fit, draws), kept = estimate(store, firms, settings), np.ones(len(firms), dtype=bool)
+        (fit, draws), kept = estimate(completed, firms, settings), np.ones(len(firms), dtype=bool)
     elasticities = Elasticities.from_vector(fit.values, settings.cournot)
     by_buyer = store.arrange(
-        "buyer", partial(PurchaseBlock, firms=firms, elasticities=elasticities)
+        "buyer", partial(PurchaseBlock, firms=firms, elasticities=elasticities, hidden=hidden)
     )
-    link_cost, reaches = share_passes(by_buyer, [_link_cost(), _reaches_final_use(firms)])
-    base, sizes = Baseline(firms, elasticities, link_cost, reaches), LinkSizes.of(by_buyer)
+    link_cost, reaches = share_passes(
+        by_buyer, [_link_cost(hidden), _reaches_final_use(firms, hidden)]
+    )
+    base = Baseline(firms, elasticities, link_cost, reaches, hidden)
+    sizes = LinkSizes.of(by_buyer, lambda block: block.value[: block.recorded])
     estimated = fit.converged and bool(np.isnan(settings.given).any())
     findings = examine(reported, records, sizes, base.model_cost, kept, estimated)
 
@@ -145,7 +152,7 @@ def solve(
         # Purging the residual moves the economy even while firms still discriminate.
         rules.append("discriminating")
     solvers = [equilibrium(base, rule, asked.residual, asked.max_iterations) for rule in rules]
-    upstreamness, *points = share_passes(by_buyer, [_upstreamness(firms, reaches), *solvers])
+    upstreamness, *points = share_passes(by_buyer, [_upstreamness(base), *solvers])
     solved = dict(zip(rules, points, strict=True))
     counterfactuals = [
         Counterfactual(scenario, failure, {}) if failure else compare(base, scenario, solved)
@@ -158,7 +165,7 @@ def solve(
     # Beyond the paper: what incomplete records may have done, and the errors of welfare.
     doubted = {}
     if settings.robust:
-        doubted = doubts(by_buyer, base, screened, records, sizes, settings.seed)
+        doubted = doubts(by_buyer, base, screened, records, sizes, noise, settings.seed)
     errors = {}
     if solution.solved:
         settled = {rule: point for rule, point in solved.items() if point.converged}
@@ -179,6 +186,19 @@ def solve(
     )
 
 
+@dataclass(frozen=True)
+class _WithHiddenSales:
+    """The `LinkStore` for the fit, which arranges links by seller."""
+
+    store: LinkStore
+    hidden: Hidden
+    at_once: int = 1
+
+    def arrange(self, side: Side, build: BuildBlock) -> SumOverLinks:
+        hidden = self.hidden
+        return self.store.arrange(side, lambda links, span: build(hidden.sold(links, span), span))
+
+
 def _covariance(draws: Floats) -> Floats:
     """A draw that could not estimate a parameter adds nothing for it."""
     known = np.isfinite(draws)
@@ -197,31 +217,33 @@ def _why_unsolvable(fit: ElasticityFit, firms: Firms) -> str | None:
     return NO_FINAL_DEMAND if np.count_nonzero(firms.final_sales) < 2 else None
 
 
-def _link_cost() -> Passes[Floats]:
-    (cost,) = yield PurchaseBlock.old_cost
+def _link_cost(hidden: Hidden) -> Passes[Floats]:
+    (cost,) = hidden.passed_on((yield PurchaseBlock.old_cost))
     return cost
 
 
-def _reaches_final_use(firms: Firms) -> Passes[Flags]:
+def _reaches_final_use(firms: Firms, hidden: Hidden) -> Passes[Flags]:
     """Whether any chain of sales leads from a firm to households or abroad."""
     reaches = firms.final_sales + firms.exports > 0
     while not reaches.all():
-        (onward,) = yield partial(PurchaseBlock.sales_times, of_buyer=reaches)
+        (onward,) = hidden.passed_on((yield partial(PurchaseBlock.sales_times, of_buyer=reaches)))
         if not (onward[~reaches] > 0).any():
             break
         reaches = reaches | (onward > 0)
     return reaches
 
 
-def _upstreamness(firms: Firms, reaches: Flags) -> Passes[Floats]:
+def _upstreamness(base: Baseline) -> Passes[Floats]:
     """One, plus the buyers' upstreamness weighted by their shares of the firm's sales.
 
     After Antràs, Chor, Fally and Hillberry (2012), as in online appendix 4.6. It is NaN in a
     closed loop of firms, and a sale into such a loop counts as final use.
     """
+    firms, reaches = base.firms, base.reaches_final_use
 
     def update(stages: Floats) -> Passes[tuple[Floats, None]]:
-        (onward,) = yield partial(PurchaseBlock.sales_times, of_buyer=stages * reaches)
+        sums = yield partial(PurchaseBlock.sales_times, of_buyer=stages * reaches)
+        (onward,) = base.hidden.passed_on(sums)
         return 1 + onward / firms.sales - stages, None
 
     found = yield from fixed_point(

@@ -23,6 +23,7 @@ from .economy import (
     price_step,
     ratio,
 )
+from .hidden_links import NOTHING, Hidden
 from .input_demand import Guess, PurchaseBlock, choose_inputs
 from .link_passes import FixedPoint, Passes, fixed_point
 
@@ -49,6 +50,7 @@ class Baseline:
     link_cost: Floats
     """The cost that the model assigns to each firm's sales to other firms."""
     reaches_final_use: Flags
+    hidden: Hidden = NOTHING
 
     @cached_property
     def final_markup(self) -> Floats:
@@ -92,6 +94,12 @@ class State:
         return cls(
             None, np.ones(len(firms)), firms.sales, base.model_cost, base.final_markup, income
         )
+
+    @property
+    def link_markup(self) -> Floats:
+        """Of each firm, if it has one price to all firms."""
+        assert self.guess is not None
+        return np.exp(self.guess.log_price[: len(self.sales)]) / self.cost_change
 
     @property
     def real_income(self) -> float:
@@ -143,11 +151,14 @@ class _Equations:
     def update(self, point: Floats) -> Passes[tuple[Floats, State]]:
         """One pass for the buyers' response, and from it a step in every unknown."""
         rows = point[:-2].reshape(-1, len(self.firms))
-        guess = Guess(rows[0], np.exp(rows[1]), point[-1], self.pricing == "discriminating")
+        with np.errstate(all="ignore"):
+            log_price, shares = self.base.hidden.prices(rows[0], self.known)
+        guess = Guess(log_price, np.exp(rows[1]), point[-1], self.pricing == "discriminating")
         response = yield partial(PurchaseBlock.respond, guess=guess)
         log_final_price = rows[0] if self.pricing == "uniform_all" else rows[2]
         # A wild extrapolation overflows. The iteration sees that in the step and backs off.
         with np.errstate(all="ignore"):
+            response = self.base.hidden.passed_on(response, shares)
             return self._step(guess, log_final_price, self.old_income * np.exp(point[-2]), response)
 
     def _step(
@@ -157,7 +168,7 @@ class _Equations:
         domestic, link_sales, *weighted_sales = response
         inputs = choose_inputs(firms, domestic, guess.log_foreign_price, self.known)
         log_markup, log_final_markup = (
-            np.stack([guess.log_price, log_final_price]) - inputs.log_cost
+            np.stack([guess.log_price[: len(firms)], log_final_price]) - inputs.log_cost
         )
         cost_change, foreign_price = np.exp(inputs.log_cost), np.exp(guess.log_foreign_price)
 
@@ -185,7 +196,7 @@ class _Equations:
         elif self.pricing == "uniform_b2b":
             elasticity = ratio(weighted_sales[0], link_sales, sigma)
             link_step = price_step(log_markup, elasticity, ratio(weighted_sales[1], link_sales))
-            link_step[firms.buyers == 0] = 0
+            link_step[firms.network_sales == 0] = 0
         else:
             link_step = -log_markup
         link_cost = (
@@ -307,14 +318,16 @@ class Counterfactual:
 
 def _pairs(block: PurchaseBlock, links: Links, state: State) -> Floats:
     """Each link's markup, input share and sales."""
+    recorded = slice(block.recorded)
     if state.guess is None:
-        return np.stack([links.value / block.old_link_cost, links.input_share, links.value])
+        markups = links.value / block.old_link_cost[recorded]
+        return np.stack([markups, links.input_share, links.value])
     bought = block.purchases(state.guess)
     if state.guess.discriminating:
-        markups = markup(bought.elasticity)
+        markups = markup(bought.elasticity[recorded])
     else:
-        markups = (np.exp(state.guess.log_price) / state.cost_change)[links.seller]
-    return np.stack([markups, bought.input_share, bought.sales])
+        markups = state.link_markup[links.seller]
+    return np.stack([markups, bought.input_share[recorded], bought.sales[recorded]])
 
 
 def compare(base: Baseline, scenario: Pricing, solved: dict[Pricing, FixedPoint]) -> Counterfactual:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..shared.grouping import Codes, Floats
+from ..shared.grouping import Codes, Floats, Groups
 from ..stats.panels import Lag, demean, group_sums
 from .economy import ratio
 
@@ -22,15 +22,16 @@ def size_correlations(links: pd.DataFrame) -> pd.DataFrame:
     """
     found = []
     for keys in (["buyer"], ["buyer", "sector"]):
-        group = links.groupby(keys, sort=False).ngroup().to_numpy()
+        groups = Groups(*(links[key].to_numpy() for key in keys))
+        group = groups.of_row
         pair = [_rounded(links.value), _rounded(links.seller_sales)]
-        rows = links.iloc[np.unique(group, return_index=True)[1]][["buyer_sector", "sector"]]
+        rows = links[["buyer_sector", "sector"]].iloc[groups.starts]
         rows = rows.assign(
             spearman=_correlation(group, *(_ranks(group, values) for values in pair)),
             pearson=_correlation(group, *pair),
             sector=rows.sector if "sector" in keys else None,
         )
-        found.append(rows[(np.bincount(group) >= LEAST_SUPPLIERS) & rows.spearman.notna()])
+        found.append(rows[(groups.sizes >= LEAST_SUPPLIERS) & rows.spearman.notna()])
     return pd.concat(found, ignore_index=True)
 
 
@@ -64,7 +65,10 @@ def _rounded(values: pd.Series) -> Floats:
 
 
 def _ranks(group: Codes, values: Floats) -> Floats:
-    return pd.Series(values).groupby(group).rank().to_numpy()
+    """Mid-ranks of positive numbers in single precision, whose bits are in the same order."""
+    ties = Groups(group, values.astype(np.float32).view(np.int32))
+    sizes, before = np.bincount(group), np.cumsum(ties.sizes) - ties.sizes
+    return (before + (ties.sizes + 1) / 2)[ties.of_row] - (np.cumsum(sizes) - sizes)[group]
 
 
 def _correlation(group: Codes, x: Floats, y: Floats) -> Floats:

@@ -5,13 +5,14 @@ Each such move counts as an independent error, beside that of sampling.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..shared.grouping import Flags, Floats
 from .economy import COMMON, Elasticities
+from .imputation import LEAST_LABOR
 from .input_checks import LEAST_FIRMS, LinkSizes, Records
 from .input_demand import TRACE, Loss, PurchaseBlock, Variant
 from .link_passes import ByFirm, FixedPoint, Passes, SumOverLinks, share_passes
@@ -27,8 +28,6 @@ SMALL_LINKS, ANY_LINKS = 1.0, 1 / 3
 These are choices, made on simulated economies."""
 STEP = 0.002
 """In an inverse elasticity, for the derivative of welfare."""
-LEAST_LABOR = 0.05
-"""The part of a wage bill that stays, however far the firm's cost exceeds the model's."""
 
 
 @dataclass(frozen=True)
@@ -51,14 +50,16 @@ def doubts(
     screened: Screened,
     records: Records,
     sizes: LinkSizes,
+    removed: Floats,
     seed: int,
 ) -> dict[str, Doubt]:
-    """By name, those that the records give cause for."""
+    """By name, those that the records give cause for. `removed` from costs was taken for noise."""
     firms, kept = base.firms, screened.kept
     inverse, found = 1 / base.elasticities.vector, {}
 
     def add(name: str, variant: Variant, times: float = 1.0, unpriced: float = 0.0) -> None:
         (slopes,) = by_buyer(lambda block: [block.under(variant).profit_slopes()])
+        slopes = variant.hidden.passed_on(slopes)
         other = Linear.of(variant.firms, 1 / inverse, slopes, base.elasticities.cournot)
         among = kept & ~variant.loss.firms if variant.loss else kept
         moved = other.ratio / screened.linear.ratio - 1
@@ -71,16 +72,21 @@ def doubts(
     over, under = (np.sum(part.clip(0) / firms.sales) for part in (excess, -excess))
     noise = min(under / over, 1.0) if over else 0.0
     if noise * over > NEGLIGIBLE * len(firms):
-        labor = firms.labor - noise * excess.clip(0)
-        add("materials", Variant(firms.with_amounts(labor=labor), base.elasticities))
+        # The other reading: as spending what was taken for noise, or else the reverse.
+        more = removed.clip(0) * kept if removed.any() else -noise * excess.clip(0)
+        add("materials", _with_labor(base, firms.labor + more))
 
     links, unrecorded = firms.purchases.sum(), (1 - noise) * excess.clip(0).sum()
     knows = records.counted & np.isfinite(records.excess)
     # The estimate from the sizes of links is rough. Materials measure it, but may hold more.
     hidden = sizes.under_threshold()
     hidden = min(unrecorded, 3 * hidden) if records.has_materials else hidden
-    if hidden > NEGLIGIBLE * links:
-        loss = Loss(np.zeros(len(firms), dtype=bool), sizes.cut_for(min(hidden, links / 2)))
+    nobody = np.zeros(len(firms), dtype=bool)
+    if base.hidden:
+        hidden, loss = base.hidden.purchases.sum(), Loss(nobody, pools=0.0)
+        add("threshold", _after(by_buyer, base, loss), unpriced=ANY_LINKS)
+    elif hidden > NEGLIGIBLE * links:
+        loss = Loss(nobody, sizes.cut_for(min(hidden, links / 2)))
         add("threshold", _after(by_buyer, base, loss, knows), unpriced=SMALL_LINKS)
 
     left = (1 - records.outside) * links / (links + max(unrecorded - hidden, 0))
@@ -96,6 +102,10 @@ def doubts(
     return found
 
 
+def _with_labor(base: Baseline, labor: Floats) -> Variant:
+    return Variant(base.firms.with_amounts(labor=labor), base.elasticities, base.hidden)
+
+
 def _every_few(count: int, left: float, seed: int) -> Flags:
     """Firms whose loss leaves about this share of links. They are in order of sector and size."""
     # A link needs both of its ends. A very few firms would be no guide, and too many no economy.
@@ -108,8 +118,10 @@ def _after(
     by_buyer: SumOverLinks, base: Baseline, loss: Loss, knows: Flags | bool = True
 ) -> Variant:
     """As the job would read what is left: lost sales are final, and lost purchases are labour."""
-    firms = base.firms
-    ((sold, bought),) = by_buyer(lambda block: [block.left_by(loss)])
+    firms, (hidden, pools) = base.firms, base.hidden.without(loss.firms, TRACE)
+    loss = replace(loss, pools=loss.pools * pools)
+    (sums,) = by_buyer(lambda block: [block.left_by(loss)])
+    sold, bought = hidden.passed_on(sums)
     scale = np.where(loss.firms, TRACE, 1.0)
     left = firms.with_amounts(
         network_sales=sold,
@@ -119,7 +131,7 @@ def _after(
         exports=scale * firms.exports,
         imports=scale * firms.imports,
     )
-    return Variant(left, base.elasticities, loss)
+    return Variant(left, base.elasticities, hidden, loss)
 
 
 @dataclass(frozen=True)
@@ -140,8 +152,9 @@ class WelfareErrors:
         directions = list(self._directions(covariance))
         others = dict(doubted) | dict(self._wage_bills(kept))
         inverse, cournot = 1 / self.base.elasticities.vector, self.base.elasticities.cournot
+        firms, hidden = self.base.firms, self.base.hidden
         variants = [
-            Variant(self.base.firms, Elasticities.from_vector(1 / (inverse + step), cournot))
+            Variant(firms, Elasticities.from_vector(1 / (inverse + step), cournot), hidden)
             for step, _ in directions
         ]
         variants += [doubt.variant for doubt in others.values()]
@@ -173,10 +186,10 @@ class WelfareErrors:
 
         The move is against that of the markup on final sales, which is what lost links pass for.
         """
-        assert state.guess is not None
         assert variant.loss is not None
         final = state.final_markup / self.base.final_markup
-        markups, loss = np.exp(state.guess.log_price) / state.cost_change / final, variant.loss
+        logs, _ = self.base.hidden.prices(np.log(state.link_markup / final), variant.elasticities)
+        markups, loss = np.exp(logs), variant.loss
         (moved,) = self.by_buyer(lambda block: [block.repriced(loss, markups)])
         return float(moved[0] / self.base.firms.final_sales.sum())
 
@@ -202,8 +215,7 @@ class WelfareErrors:
         gap = np.mean((firms.cost / fitted)[kept]) * fitted - firms.cost
         if np.abs(gap / fitted).max() > NEGLIGIBLE:
             labor = np.maximum(firms.labor + gap, LEAST_LABOR * firms.labor)
-            known = self.base.elasticities
-            yield "wage_bills", Doubt(Variant(firms.with_amounts(labor=labor), known))
+            yield "wage_bills", Doubt(_with_labor(self.base, labor))
 
     def _welfare(self, variants: Sequence[Variant]) -> list[dict[Pricing, float]]:
         bases = share_passes(self.by_buyer, [_baseline(each, self.base) for each in variants])
@@ -226,8 +238,9 @@ def _gains(states: Mapping[Pricing, State], base: Baseline) -> dict[Pricing, flo
 
 
 def _baseline(variant: Variant, base: Baseline) -> Passes[Baseline]:
-    (link_cost,) = yield partial(_in_variant, variant, PurchaseBlock.old_cost)
-    return Baseline(variant.firms, variant.elasticities, link_cost, base.reaches_final_use)
+    firms, known, hidden = variant.firms, variant.elasticities, variant.hidden
+    (cost,) = hidden.passed_on((yield partial(_in_variant, variant, PurchaseBlock.old_cost)))
+    return Baseline(firms, known, cost, base.reaches_final_use, hidden)
 
 
 def _under(variant: Variant, solver: Passes[State]) -> Passes[State]:

@@ -47,13 +47,13 @@ def bundling(
     Buyers' valuations of two to four goods are joined by a Gaussian copula, and each buyer takes
     the basket with the most surplus. The valuations are fitted to monthly purchases by maximum
     likelihood, which gives the demand Q_k for each basket k. A firm sets the baskets' prices p to
-    maximise the year's profit, so for every basket k (the paper's system 5)
+    maximise the year's profit, so for every basket k
 
         Σ_months [Q_k + Σ_s (p_s - c_s) ∂Q_s/∂p_k] = 0,
 
     where a basket's cost c_s is the sum of its goods' marginal costs. These conditions are solved
-    for the costs by least squares. A firm that gives no discount has one condition for each good
-    (equation 2). A markup is price over marginal cost: the paper's μ plus one.
+    for the costs by least squares. A firm that gives no discount has one condition for each good.
+    A markup is price over marginal cost: the paper's μ plus one.
 
     A firm is a bundler if its mean discount passes a test across months and buyers. Where the
     test settles nothing, `type_status` in `groups` is `inconclusive`.
@@ -62,17 +62,19 @@ def bundling(
     has one of these statuses in place of `ok`: `mixed_units`, `bad_market_size`, `single_price`,
     `separated`, `upward_slope`, `weak_slope`, `dominated_price`, `at_bound`, `not_converged`,
     `not_identified`, `nonpositive_cost`, `poor_fit` or `change_of_mix`. A regression's term can
-    also be `too_few_rows` or `too_few_clusters`. docs/bundling.md gives the conditions.
+    also be `too_few_rows` or `too_few_clusters`.
 
     Args:
         customs: firm_id, product, country, year, month, value and quantity; optionally buyer_id,
             flow, unit and ownership. Pass every product's lines, which show who the buyers are.
+            Only exports are kept, and lines with an empty buyer_id count as one buyer. A
+            firm-country-year, or its pool, may have at most 10 million lines of the goods.
         tariffs: year, output_tariff, and industry, country or both; optionally input_tariff. With
-            it, equation (16) is estimated.
+            it, markups are regressed on tariffs.
         product_table: product and industry, to find the goods' tariffs. In a config file this is
             the input `products`.
         production_markups: firm_id, year, markup and revenue, and optionally status, such as the
-            `markups` of `production`. With it, the paper's Table 7 is estimated.
+            `markups` of `production`. They are regressed on firm types and tariffs too.
         preset: `recommended` or `paper`. It sets every option that is left at `DEFAULT`.
         seed: Of the bootstrap.
         products: Two to four goods and their codes, as in `{"cpu": ["847130"], "gpu": ["84718*"]}`.
@@ -88,20 +90,20 @@ def bundling(
         min_slope_t: The least t statistic of the slope of demand that gives a markup.
         max_residual: The most by which a bundler's conditions may miss, as a share of demand.
         trim: The share of markups left out at each end, in regressions and summaries.
-        bootstrap: Resamples of firms for (14), and for (16) by firm; 0 for analytic errors.
+        bootstrap: Resamples of firms for the regressions of markups; 0 for analytic errors.
         tariff_industry: The goods' industry in `tariffs`, where the tables do not settle it.
         discount_rule: A bundler's discount passes a `test`, or shows in `any_month`.
         price_index: A good's codes are priced with `fixed_weights`, or by their `unit_value`.
         max_mix: The most of a price's movement that may be a change of mix; None for no check.
         cost_errors: `robust` to noisy prices and weak slopes, or the plain `delta` method.
-        tariff_cluster: Whether (16) and Table 7 allow for shocks to a `country`, or only a `firm`.
-        liberalisation_year: The first year after a trade reform, for Table 7's second column.
+        tariff_cluster: Whether tariffs' effects allow for shocks to a `country`, or only a `firm`.
+        liberalisation_year: The first year after a trade reform, for the production-side markups.
         **unknown: Nothing. A misspelt option is refused, with a suggestion.
 
     Returns:
         `markups` (a row for each firm, country, month and good), their yearly `aggregates`,
         `valuations`, `groups` (types, discounts and statuses), `occasions` (imputed prices),
-        `estimates` (equations 14 to 16 and Table 7), `summary`, `histograms`, `pairs`, `tariffs`
+        `estimates` (mean markups and the regressions), `summary`, `histograms`, `pairs`, `tariffs`
         and `sample_flow`.
 
     Raises:

@@ -32,8 +32,8 @@ class BundlingResult(Result):
     """The job's tables. Without the option `products`, those that may be None are.
 
     Attributes:
-        estimates: Mean markups and the share identified by firm type, equations (14) to (16),
-            and Table 7.
+        estimates: Mean markups and the share identified by firm type, and the regressions on
+            firm types and tariffs.
         pairs: The pairs of product codes most often sold on the same occasion.
         sample_flow: The rows that each step dropped.
         markups: Each good's price, marginal cost and markup, in each month in which it was sold.
@@ -41,9 +41,9 @@ class BundlingResult(Result):
         groups: Each firm-country-year's type, status and residual.
         occasions: Each month's purchases, non-purchases and imputed prices, by basket.
         aggregates: Yearly means of the markups, weighted by value, at three levels.
-        summary: The paper's Tables 2 and 3, and the number of groups with each status.
-        histograms: The bins of its Figure 1 (discounts) and Figure 4a (markups).
-        tariffs: The goods' rates in each country and year, and their mean: Figures 2, 5 and 6.
+        summary: Counts of firms, purchases and statuses, and the markups' distribution.
+        histograms: Bins of the discounts and of the markups.
+        tariffs: The goods' rates in each country and year, and their mean by sales.
     """
 
     job = "bundling"

@@ -58,7 +58,8 @@ _FIRM_TYPE = Column("firm_type", "string", "single, multi or bundling, in this c
 ESTIMATES = estimates_table(
     "bundling",
     "Mean markups, their premia (equation_14), joint sales (equation_15), tariffs (equation_16), "
-    "and the same firms' markups from production (table_7)",
+    "and the same firms' markups from production (table_7). At the firm-year level there is no "
+    "country effect, tariffs are means by sales, and a firm that bundles anywhere is a bundler",
 )
 MARKUPS = Table(
     "bundling_markups",
@@ -108,9 +109,14 @@ GROUPS = Table(
         Column("n_purchases", "bigint", "Occasions on which one of the goods was bought"),
         Column("value", "double", "Sales of the goods"),
         Column("log_likelihood", "double", "Of the valuations, over all that is pooled with it"),
-        Column("residual", "double", "What is left of a bundler's system (5), relative to demand"),
+        Column("residual", "double", "Error in a bundler's first-order conditions, over demand"),
         Column("status", "string", "ok if every good sold has a markup, or the gravest reason"),
-        Column("mean_discount", "double", "A bundle's discount, as a share of its goods' prices"),
+        Column(
+            "mean_discount",
+            "double",
+            "A bundle's discount, as a share of its goods' prices. Of several bundles, each tested "
+            "at Bonferroni's level, that whose interval begins highest",
+        ),
         Column("discount_ci_low", "double", "Lower end of its 95% interval"),
         Column("discount_ci_high", "double", "Upper end of its 95% interval"),
         Column("type_status", "string", "ok, or inconclusive if the data do not settle firm_type"),

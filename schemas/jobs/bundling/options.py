@@ -56,7 +56,10 @@ class BundlingOptions(JobOptions):
         "column of customs. By default, the buyers seen in the firm-country-year",
     )
     quantity_weights: bool = Field(
-        default=False, description="Count q units sold as q purchases (the paper's footnote 27)"
+        default=False,
+        description="Count q units sold as q purchases, so that five of one good and three of "
+        "another are three bundles and two single sales. Without market_size, each non-purchase "
+        "then weighs as much as the mean purchase. With it, this suits monthly totals",
     )
     discount_tolerance: float = Field(
         default=0.01,
@@ -94,8 +97,8 @@ class BundlingOptions(JobOptions):
     bootstrap: int = Field(
         default=200,
         ge=0,
-        description="Resamples of firms for the errors of equation 14, and of 16 if it is "
-        "clustered by firm; 0 gives analytic errors",
+        description="Resamples of firms for the errors by firm in the regressions of markups; the "
+        "valuations are not refitted. 0 gives analytic errors",
     )
     tariff_industry: Code | None = Field(
         default=None,
@@ -110,13 +113,15 @@ class BundlingOptions(JobOptions):
     price_index: Literal["fixed_weights", "unit_value"] = Field(
         default="fixed_weights",
         description="A good with several codes is priced by an index of them with fixed weights, "
-        "or by its value over its quantity",
+        "or by its value over its quantity. In the index, a code that a month lacks moves as the "
+        "others do",
     )
     max_mix: float | None = Field(
         default=0.25,
         gt=0,
         description="No markup if more than this share of the price's movement is a change in the "
-        "mix of what is sold; null for no check",
+        "mix of what is sold: one less the slope of the midpoint of a month's first and last "
+        "deciles on its price, in logs. null for no check",
     )
     cost_errors: Literal["robust", "delta"] = Field(
         default="robust",
@@ -125,12 +130,12 @@ class BundlingOptions(JobOptions):
     )
     tariff_cluster: Literal["country", "firm"] = Field(
         default="country",
-        description="Errors of equation 16 and Table 7 allow for shocks to a country (to a year, "
+        description="Errors of tariffs and reforms allow for shocks to a country (to a year, "
         "where the regressor is the same for all countries) and to a firm, or to a firm only",
     )
     liberalisation_year: int | None = Field(
         default=None,
-        description="The first year after a trade reform, for the second column of Table 7",
+        description="The first year after a trade reform, for the production-side markups",
     )
 
     @property

@@ -59,16 +59,18 @@ def production(
     year_effects: bool | None = DEFAULT,
     window: int | None = DEFAULT,
     screen: float | None = DEFAULT,
+    bias_intervals: bool | None = DEFAULT,
+    stand_ins: bool = DEFAULT,
     **unknown: Never,
 ) -> ProductionResult:
     """Estimates production functions by sector, and from them markups and marginal costs.
 
     A firm that minimises cost sets the output elasticity of a flexible input, such as materials,
-    equal to the markup times that input's share of revenue (equations 5 and 6):
+    equal to the markup times that input's share of revenue:
 
         markup = elasticity / share,    marginal cost = price / markup
 
-    The elasticity comes from the production function, in logs (equations 7 and 8):
+    The elasticity comes from the production function, in logs:
 
         q = f(x + rho - w) + omega + epsilon
 
@@ -85,7 +87,8 @@ def production(
         firm_products: firm_id, product, year, revenue, quantity, [sector, industry, unit].
         tariffs: industry, year, output_tariff, [input_tariff].
         input_output: supplying_industry, using_industry, share; gives the input tariffs.
-        preset: recommended, or paper for the paper's choices. It sets each option left at DEFAULT.
+        preset: recommended, or paper, which takes the paper's choices where an option has them.
+            It sets each option left at DEFAULT.
         seed: Seeds the bootstrap. The point estimates do not depend on it.
         method: dgkp (the default) works on products. The others need only `firm_accounts`.
         form: The form of f. By default translog for dgkp, a cubic for gnr, else cobb_douglas.
@@ -112,7 +115,8 @@ def production(
         selection_correction: Control for the probability of staying single-product.
         product_effects: An intercept for each product and unit; on unless `coefficients` is given.
         moments: extended allows for a proxy that reveals productivity only in part, and for dgkp
-            adds current tariffs and lagged dynamic inputs as instruments.
+            adds current tariffs and lagged dynamic inputs as instruments. For dynamic_panel it
+            divides the criterion by the residual's variance; paper is plain two-step GMM.
         expected_shares: Keep the unforeseen shock to output out of market shares.
         quantities: The quantities from which multi-product firms' inputs are split.
         coefficients: Sector (or all) to term to value, to use in place of estimates.
@@ -126,6 +130,10 @@ def production(
         window: Years behind each year's elasticities, or 0 for all; by default 1 for cost_share.
         screen: How many times out of line an amount has to be to count as a gross error: by
             default 20, and 0 for no screen.
+        bias_intervals: Widen intervals by the bias that the data show, as is the default: for ols
+            from simultaneity, and for dgkp's state inputs from selective exit.
+        stand_ins: Keep a large firm in the aggregates of a year in which its row is a gross error,
+            with the slip undone. For the firm-level methods.
         **unknown: Any other keyword is refused, with the nearest option's name.
 
     Returns:
@@ -140,13 +148,41 @@ def production(
         also lack one for being `gross_error`, `incomplete_firm`, `no_allocation`,
         `several_allocations`, `missing_control`, `nonpositive_elasticity`, `no_cost_share` or
         `no_markups`. An estimate that is `bootstrap_failed` has no standard error.
-        docs/production.md gives the conditions for each.
 
     Raises:
         ConfigError: An option is unknown, out of range, or does not suit the method or the data.
         InputError: A table or column is missing, or a firm has differing accounts for one year.
         EmptySampleError: Cleaning left no rows.
         LimitError: A sector, or the panel of a bootstrap, is too large for one task.
+
+    Notes:
+        Records of one firm, product and year are summed. A product with sales but no usable
+        quantity is dropped, and still makes its firm a multi-product firm. Each product and unit
+        has its own intercept. `sample_flow` names the controls that were absent or constant.
+
+        The screen compares a row with the firm's records before and after it. A gap must also be
+        five robust standard deviations, so lumpy amounts pass. A firm that is seen once is screened
+        out if any ratio is far from its sector's, or if it is over 4.5 times the size of every
+        lasting firm. So is a product whose markup is `screen` times from its sector's median.
+
+        Several tariffs for one industry and year are averaged. Unless `tariffs` has it, the
+        effective rate of protection is the output tariff less the input tariff, over one less the
+        industry's shares in `input_output`, which have to be shares of output. Regressions take
+        lags before `trim` and `reform_years` apply. For the firm-level methods, `tariffs_markup`
+        has firm and sector-year effects, or year effects if tariffs do not differ within sectors,
+        as `tariffs_markup_year_effects` always has. The model `standard_approach` is lp on the
+        revenue of dgkp's firms.
+
+        A sector's status comes from the `diagnostics` of its estimates, and a product takes the
+        gravest among its firm's sectors. It is `not_identified` if `rank_p_value` or
+        `variation_p_value` is over 0.001, or the best optimum is spurious. It is
+        `weakly_identified` if `rank_f` is under 1 + 9 / sqrt(surplus instruments + 1), if only the
+        `unscaled_criterion` has a plausible minimum, or if year effects had to be dropped. It is
+        `misspecified` if `overidentification_p_value` is under 0.0001 and `misfit` over 0.002, or
+        likewise `proxy_p_value` and `proxy_misfit`. The diagnostics `exit_correction`,
+        `year_effects` and `firm_effects` mark the sectors that used them.
+
+        With `bootstrap=0`, only regressions, ols and wooldridge have errors, which are clustered.
 
     References:
         De Loecker, Goldberg, Khandelwal and Pavcnik (2016), "Prices, Markups, and Trade Reform",

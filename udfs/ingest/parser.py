@@ -1,9 +1,8 @@
 """Applies a plan: typed columns, and for each row that is not kept, the rule that takes it out."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,16 +14,17 @@ from ...schemas.inputs import (
     AMOUNTS,
     FAULT,
     FILE,
+    LINE_END,
     ONE_ROW_PER_KEY,
     RAW,
     SHARES,
     UNDECIDED,
     UNWANTED,
-    position,
 )
 from ..shared.grouping import Flags
 from .binding import Binding, required_keys, time_columns
 from .dates import WITHOUT_TIME, Period
+from .naming import Columns
 from .notation import (
     MASKED,
     MISSING,
@@ -35,11 +35,10 @@ from .notation import (
     parse_numbers,
     read_country,
 )
-from .patterns import is_true, matches, matching, per_distinct, rewritten
+from .patterns import is_among, is_true, matches, matching, only_where, per_distinct, rewritten
 from .plan import PART, UNREADABLE, Plan, Setting, iso_numbers
 from .totals import TOTAL_WORDS, Rows, find_totals, subtotal
 from .typed import as_double, as_json, as_text, is_numeric, row_digests, storable
-from .wide import Wide
 
 RULE = "dropped by"
 REASON = "rejected for"
@@ -60,50 +59,9 @@ REJECTED = "reject unreadable rows"
 RULES = (NOTES, EMPTY_CELLS, WHERE, UNDECIDED, TOTALS, PARTS, MASKS, HOME, REJECTED)
 """In order: a row is taken out by the first that applies."""
 
-Columns = Mapping[str, pa.Array]
-
 _FOOTER = rf'(?:{TOTAL})[ "]*(?:[,;|\t].*)?'
 _WHAT = {"date": "a date", "year": "a year", "month": "a month", "quarter": "a quarter"}
 _SHOWN_CHARACTERS = 80
-_UNPIVOTED_BYTES = 64 << 20  # each cell of a wide file takes a copy of its record
-
-
-def bound(records: pa.RecordBatch, binding: Binding) -> Iterator[Columns]:
-    """The records under their table's names: a row for each, or for each cell of a wide file."""
-    if not binding.wide:
-        yield _named(records, binding)
-        return
-    copies = records.nbytes * len(binding.wide.labels)
-    step = max(1, records.num_rows * _UNPIVOTED_BYTES // max(copies, 1))
-    for start in range(0, max(records.num_rows, 1), step):
-        yield _unpivoted(records.slice(start, step), binding, binding.wide)
-
-
-def _named(records: pa.RecordBatch, binding: Binding) -> dict[str, pa.Array]:
-    columns = {name: records[position(at)] for name, at in binding.positions.items()}
-    for name, value in binding.constants.items():
-        columns[name] = pa.repeat(pa.scalar(value or None, pa.string()), records.num_rows)
-    return columns | {name: records[name] for name in (FILE, RAW, FAULT)}
-
-
-def _unpivoted(records: pa.RecordBatch, binding: Binding, wide: Wide) -> Columns:
-    """From wide to long."""
-    labels, count = wide.labels, records.num_rows
-    label, row = np.divmod(np.arange(len(labels) * count), max(count, 1))
-    # A record that cannot be split into cells is one bad row, not one for each year.
-    is_split = is_true(records[FAULT].is_null()) | _is_among(records[FAULT], UNWANTED, UNDECIDED)
-    wanted = (label == 0) | is_split[row]
-    columns = {name: values.take(row[wanted]) for name, values in _named(records, binding).items()}
-    columns[wide.across] = pa.array(labels, pa.string()).take(label[wanted])
-    for name, places in wide.cells.items():
-        cells = {each: records[position(at)] for each, at in places.items()}
-        convert = as_double if all(is_numeric(each.type) for each in cells.values()) else as_text
-        stacked = [convert(cells.get(each, pa.nulls(count, pa.float64()))) for each in labels]
-        columns[name] = pa.concat_arrays(stacked).filter(wanted)
-        if name in wide.series:
-            is_own = is_true(pc.equal(as_text(columns["series"]), wide.series[name]))
-            columns[name] = _where(is_own, columns[name])
-    return columns
 
 
 def parse(
@@ -132,7 +90,7 @@ def parse(
             rows.values[name] = storable(columns[name])
 
     for name, values in plan.parts.items():
-        rows.drop(PARTS, _is_among(rows.text(name), *values))
+        rows.drop(PARTS, is_among(rows.text(name), *values))
     keys = required_keys(table, setting.source, binding.names)
     for name in [*keys, *(["flow"] if "flow" in rows.values else [])]:
         rows.reject(is_true(rows.values[name].is_null()), f"{name} is missing")
@@ -172,7 +130,11 @@ class _Rows:
     def profiled_text(self, name: str) -> pa.Array:
         """Only the values that the plan has seen. A faulty record still has its folder's."""
         faults, text = self.given[FAULT], self.text(name)
-        return text if faults.null_count == len(faults) else _where(is_true(faults.is_null()), text)
+        return (
+            text
+            if faults.null_count == len(faults)
+            else only_where(is_true(faults.is_null()), text)
+        )
 
     def drop(self, rule: str, where: Flags) -> None:
         self.drops[rule] = self.drops[rule] | where if rule in self.drops else where
@@ -189,29 +151,34 @@ class _Rows:
         self.reason = pc.replace_with_mask(self.reason, pa.array(where), reasons)
 
 
-def _where(kept: Flags, values: pa.Array) -> pa.Array:
-    return values if kept.all() else pc.if_else(kept, values, pa.scalar(None, values.type))
-
-
-def _is_among(values: pa.Array, *texts: str) -> Flags:
-    return is_true(pc.is_in(values, pa.array(texts, pa.string())))
-
-
 def _word(rows: _Rows, name: str, meanings: Mapping[str, str], time: str | None) -> None:
     def looked_up(texts: pa.Array) -> pa.Array:
         keys = (rewritten([WITHOUT_TIME], texts) if time else texts).to_pylist()
         unlisted = [UNREADABLE * (time != "day")] * len(keys) if time else keys
         return pa.array([word or None for word in map(meanings.get, keys, unlisted)], pa.string())
 
-    word = rows.values[name] = per_distinct(rows.text(name), looked_up)
+    given = rows.given[name]
+    is_coded = pa.types.is_dictionary(given.type)
+    encoded = given if is_coded else as_text(given).dictionary_encode()
+    words = looked_up(as_text(encoded.dictionary))
+
+    def among(*texts: str) -> Flags:
+        found = is_among(words, *texts)
+        if not found.any():
+            return np.zeros(len(encoded), bool)
+        return is_true(pa.array(found).take(encoded.indices))
+
     if totals := [meaning for meaning in set(meanings.values()) if matches(TOTAL, meaning)]:
-        rows.drop(TOTALS, _is_among(word, *totals))
+        rows.drop(TOTALS, among(*totals))
     if name == "flow":
-        rows.drop(PARTS, _is_among(word, PART))
+        rows.drop(PARTS, among(PART))
     if time in _WHAT or name == "flow":
-        rows.values[name] = _where(~_is_among(word, UNREADABLE, PART, "total"), word)
         what = _WHAT[time] if time else "export or import"
-        rows.reject(_is_among(word, UNREADABLE), f"{name} is not {what}", name)
+        rows.reject(among(UNREADABLE), f"{name} is not {what}", name)
+        words = only_where(~is_among(words, UNREADABLE, PART, "total"), words)
+    # `_time` reads each distinct time once more.
+    coded = pa.DictionaryArray.from_arrays(encoded.indices, words, safe=False)
+    rows.values[name] = coded if time else words.take(encoded.indices)
 
 
 def _code(rows: _Rows, name: str, plan: Plan) -> None:
@@ -229,13 +196,13 @@ def _number(rows: _Rows, name: str, plan: Plan) -> None:
     given = rows.given[name]
     if is_numeric(given.type):
         value = as_double(given)
-        rows.values[name] = _where(is_true(pc.is_finite(value)), value)
+        rows.values[name] = only_where(is_true(pc.is_finite(value)), value)
         unread = is_true(pc.is_inf(value))
     else:
         # The plan has not seen the rows that `where` leaves out, but their value is counted.
         rule, has_unseen = (
             plan.numbers[name],
-            _is_among(rows.given[FAULT], UNWANTED, UNDECIDED).any(),
+            is_among(rows.given[FAULT], UNWANTED, UNDECIDED).any(),
         )
         text = rows.text(name) if has_unseen else rows.profiled_text(name)
         value = rows.values[name] = parse_numbers(text, rule.mark, rule.plain and not has_unseen)
@@ -243,7 +210,7 @@ def _number(rows: _Rows, name: str, plan: Plan) -> None:
             is_bare = is_true(pc.and_not(pc.greater(value, 1), are_percentages(text)))
             rows.reject(is_bare, f"{name} lacks the % sign that other rows have", name)
         elif rule.has_percentages:
-            value = rows.values[name] = _where(~is_true(are_percentages(text)), value)
+            value = rows.values[name] = only_where(~is_true(are_percentages(text)), value)
         unread = is_true(pc.and_(value.is_null(), text.is_valid())).copy()
         unread[unread] = ~matching(MISSING, text.filter(unread))
     rows.reject(unread, f"{name} is not a number", name)
@@ -292,11 +259,12 @@ def _of_periods(
 
 
 def _digits(texts: pa.Array, start: int, stop: int) -> pa.Array:
-    return pc.utf8_slice_codeunits(texts, start, stop).cast(pa.int32())
+    return per_distinct(texts, lambda t: pc.utf8_slice_codeunits(t, start, stop).cast(pa.int32()))
 
 
 def _period(read: Columns, setting: Setting) -> pa.Array:
     frequency = setting.source.frequency
+    read = {kind: words.dictionary_decode() for kind, words in read.items()}
     if frequency == "year" or not {"month", "quarter"} & read.keys():
         return read["year"]
     if "month" in read and frequency != "quarter":
@@ -313,7 +281,7 @@ def _extra(rows: _Rows, name: str, plan: Plan, kind: str | None) -> pa.Array:
         return storable(rows.given[name])
     rule, text = plan.numbers[name], rows.profiled_text(name)
     if kind == "bigint":
-        return (text if rule.plain else _where(~matching(MISSING, text), text)).cast(pa.int64())
+        return (text if rule.plain else only_where(~matching(MISSING, text), text)).cast(pa.int64())
     return parse_numbers(text, rule.mark, rule.plain)
 
 
@@ -324,14 +292,15 @@ def _summed(rows: _Rows, keys: Sequence[str], amounts: Sequence[str]) -> dict[st
     numbers = [rows.values[name].to_numpy(zero_copy_only=False) for name in amounts]
     known = rows.drops.get(TOTALS, np.zeros(len(numbers[0]), bool))
     places = np.flatnonzero(~np.isnan(numbers[0]) & ~known)
-    files = rows.given[FILE].take(places).dictionary_encode()
-    starts = np.flatnonzero(np.diff(files.indices.to_numpy(), prepend=-1, append=-1))
+    files = _taken(rows.given[FILE], places)
+    others = np.flatnonzero(is_true(pc.not_equal(files[1:], files[:-1]))) + 1
+    starts = [0, *others, len(places)] if len(places) else []
     time = rows.values.get("year", rows.values.get("period", pa.nulls(len(known), pa.string())))
     years = time.dictionary_encode(null_encoding="encode").indices.to_numpy()
     found, ends, sums = known.copy(), np.zeros(len(known), bool), []
     for start, stop in pairwise(starts):
         at = places[start:stop]
-        labels = [as_text(rows.values[key].take(at)) for key in keys]
+        labels = [_taken(rows.values[key], at) for key in keys]
         own = Rows([each[at] for each in numbers], labels, years[at])
         found[at] = totals = find_totals(own)
         if not totals.all():
@@ -340,20 +309,29 @@ def _summed(rows: _Rows, keys: Sequence[str], amounts: Sequence[str]) -> dict[st
                 subtotal(own.without(totals) if totals.any() else own, files[int(start)].as_py())
             )
     rows.drop(TOTALS, found)
-    nothing = pa.nulls(len(known), pa.string())
-    return {SUBTOTAL: pc.replace_with_mask(nothing, pa.array(ends), pa.array(sums, pa.string()))}
+    return {SUBTOTAL: _only(ends, pa.array(sums, pa.string()))}
+
+
+def _taken(values: pa.Array, places: np.ndarray) -> pa.Array:
+    return values if len(places) == len(values) else values.take(places)
+
+
+def _only(where: Flags, texts: pa.Array) -> pa.Array:
+    """A column that has these texts in those rows, and is null in the others."""
+    nothing = pa.nulls(len(where), pa.string())
+    return pc.replace_with_mask(nothing, pa.array(where), texts) if len(texts) else nothing
 
 
 def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
     """The first rule that takes out each row, and what `rejected_rows` shows of it."""
     raw, unread = rows.given[RAW], is_true(rows.reason.is_valid())
     is_text, fault = pa.types.is_string(raw.type), rows.given[FAULT]
-    rows.drop(WHERE, _is_among(fault, UNWANTED))
-    rows.drop(UNDECIDED, _is_among(fault, UNDECIDED))
+    rows.drop(WHERE, is_among(fault, UNWANTED))
+    rows.drop(UNDECIDED, is_among(fault, UNDECIDED))
     if is_text and unread.any():
         # Only an unreadable line can be a note or a footer, so no data are lost to these rules.
         unread = unread & ~rows.drops[WHERE]
-        bare = pc.utf8_trim(_where(unread, raw), ' \t",;|')
+        bare = pc.utf8_trim(pc.ascii_rtrim(only_where(unread, raw), LINE_END), ' \t",;|')
         rows.drop(NOTES, matching(NOTE, bare))
         is_short = is_true(pc.match_substring_regex(rows.reason, "is missing$|^wrong number"))
         rows.drop(TOTALS, is_short & matching(_FOOTER, bare))
@@ -371,15 +349,15 @@ def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:
     rows.drop(REJECTED, unread)
 
     applied = [rule for rule in RULES if rule in rows.drops]
-    first = np.select([rows.drops[rule] for rule in applied], range(len(applied)), len(applied))
-    rejected = first == applied.index(REJECTED)
-    only_rejected = partial(
-        pc.replace_with_mask, pa.nulls(len(raw), pa.string()), pa.array(rejected)
-    )
-    shown = raw.filter(rejected)
+    dropped = np.logical_or.reduce([rows.drops[rule] for rule in applied])
+    first = np.argmax([rows.drops[rule][dropped] for rule in applied], axis=0)
+    rejected = dropped.copy()
+    rejected[dropped] = first == applied.index(REJECTED)
+    places = np.flatnonzero(rejected)
+    shown = raw.take(places)
     return {
-        RULE: pa.array([*applied, None], pa.string()).take(first),
-        REASON: only_rejected(rows.reason.filter(rejected)),
-        FILE: only_rejected(rows.given[FILE].filter(rejected)),
-        RAW: only_rejected(shown if is_text else as_json(shown)),
+        RULE: _only(dropped, pa.array(applied).take(first)),
+        REASON: _only(rejected, rows.reason.take(places)),
+        FILE: _only(rejected, rows.given[FILE].take(places)),
+        RAW: _only(rejected, pc.ascii_rtrim(shown, LINE_END) if is_text else as_json(shown)),
     }

@@ -15,7 +15,7 @@ from markuplake.folder import OutputFolder
 from markuplake.jobs.shared.frames import to_pandas
 from markuplake.lake.store.location import Folder
 from markuplake.lake.store.snapshot import Snapshot
-from markuplake.report import output_check
+from markuplake.report import output_check, words
 from markuplake.report.content import Coded, Grid, Section
 from markuplake.report.disclosure import Rules
 from markuplake.report.exports import as_csv, as_latex
@@ -126,4 +126,4 @@ def _flow(job: str, lines: pd.DataFrame, rules: Rules) -> Grid:
         }
     )
     grid = Grid(f"{job}_sample_flow", "Sample flow", cells, "", int(few.sum()), job != INGEST)
-    return grid.worded(Table=Coded.name, Step=Coded.names_in)
+    return grid.worded(Table=Coded.name, Step=words.step)

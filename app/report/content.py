@@ -1,6 +1,5 @@
 """What a report is made of, before it is written as HTML, CSV or LaTeX."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,11 +25,6 @@ class Coded(str):
     def name(cls, name: str) -> Label:
         """A table's name, or a term as the user wrote it."""
         return Label(name, cls(f"`{name}`") if "`" not in name else name)
-
-    @classmethod
-    def names_in(cls, text: str) -> Label:
-        """A job's own sentence, which names columns and tables."""
-        return Label(text, cls(re.sub(r"\b(\w+_\w+|b2b)\b", r"`\1`", text.replace("`", ""))))
 
 
 @dataclass(frozen=True)
@@ -90,7 +84,7 @@ class Figure:
 class Summary:
     """A method's row on the first screen."""
 
-    method: Label
+    method: str
     found: str
     sure: str = ""
     truth: str = ""
@@ -113,6 +107,8 @@ class Section:
     blocks: Sequence[Grid | Figure] = field(default_factory=tuple)
     summaries: Sequence[Summary] = ()
     tally: Tally | None = None
+    lead: str = ""
+    """What opens the first screen."""
     verdicts: Mapping[str, str] = field(default_factory=dict)
     """By method, how near its markups are to the true ones."""
 

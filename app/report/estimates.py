@@ -50,7 +50,7 @@ class Estimates:
     def withheld(self) -> int:
         return len(self.rows) - len(self.released)
 
-    def labels(self, model: str, sample: str, term: str = "") -> tuple[str, Label, Label]:
+    def labels(self, model: str, sample: str, term: str = "") -> tuple[str, str, str]:
         """In words. The user's own regressions are shown as they were written."""
         if self.job == "regressions":
             return (
@@ -150,7 +150,7 @@ class Estimates:
             note += f" The {_MOST_INTERVALS} samples with the most observations, of {len(rows):,}."
             rows = rows.nlargest(_MOST_INTERVALS, "n_obs")
         ends = rows[["estimate", "ci_low", "ci_high"]].itertuples(name=None)
-        bars = [(self.labels(model, sample)[1], *rest) for sample, *rest in ends]
+        bars = [(self.labels(model, sample)[1], x, low, high) for sample, x, low, high in ends]
         return Figure(title, charts.intervals(bars, label), note)
 
     def listed(self) -> Grid:

@@ -17,10 +17,18 @@ from markuplake.schemas.statuses import OK
 
 
 def reliable(rows: DataFrame, value: str) -> DataFrame:
-    """The rows whose markup is ok, with their sales as `value`."""
-    return rows.withColumn("value", F.col(value)).where(
-        (F.col("status") == OK) & (F.col("markup") > 0)
-    )
+    """The rows whose markup is ok, with their sales as `value`.
+
+    As in the jobs' aggregates, a large firm's gross error counts with what stands in for it.
+    """
+    sound = rows.where((F.col("status") == OK) & (F.col("markup") > 0))
+    if "stand_in_markup" in rows.columns:
+        cell: list[str] = [name for name in ("method", "sector", "year") if name in rows.columns]
+        mended = rows.where((F.col("status") != OK) & F.col("stand_in_markup").isNotNull())
+        mended = mended.join(sound.select(*cell).distinct(), cell, "left_semi")
+        stand_ins = {name: F.col(f"stand_in_{name}") for name in ("markup", "revenue")}
+        sound = sound.unionByName(mended.withColumns(stand_ins))
+    return sound.withColumn("value", F.col(value))
 
 
 def measures() -> dict[str, Column]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from markuplake.report import words
-from markuplake.report.content import Coded, Coefficient, Grid, Label, Section, number
+from markuplake.report.content import Coded, Coefficient, Grid, Section, number
 from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.statuses import OK, STATUSES, SUPPLIED
 
@@ -14,7 +14,7 @@ _MOST_NAMES = 3  # of the sectors or the like that have a status
 
 
 class Advice(NamedTuple):
-    status: Label
+    status: str
     where: str
     meaning: str
     remedy: Coded
@@ -42,13 +42,14 @@ def advice(sections: Mapping[str, Section]) -> list[Advice]:
 
 
 def _of_main_results(section: Section) -> Iterator[tuple[str, str]]:
-    """It names only samples that have passed the disclosure rules."""
+    """It names the samples that have passed the disclosure rules, and mostly have the status."""
     if section.tally is None:
         return
     counts, rows = section.tally.counts, section.estimates
+    rows = rows[rows["sample"] != POOLED]
     for word, count in counts.items():
-        samples = rows["sample"][(rows["status"] == word) & (rows["sample"] != POOLED)]
-        names = sorted({number(sample).replace("`", "") for sample in samples})
+        mostly = (rows["status"] == word).groupby(rows["sample"]).transform("mean") >= 0.5
+        names = sorted({number(sample).replace("`", "") for sample in rows["sample"][mostly]})
         named = f" ({', '.join(names)})" if 0 < len(names) <= _MOST_NAMES else ""
         share = f"{count:,} of {sum(counts.values()):,} {section.tally.what}"
         yield word, f"{section.title}: {share}{named}"

@@ -1,8 +1,8 @@
-"""The tables' code words in plain words. The page and LaTeX show these, and CSV keeps the codes."""
+"""The tables' code words as `Label`s: the page and LaTeX show the words, and CSV the codes."""
 
 import re
 
-from markuplake.report.content import Label
+from markuplake.report.content import Coded, Label, number
 from markuplake.schemas.estimates import POOLED
 from markuplake.schemas.jobs.pricing_to_market import DIFFERENCE, MINUS
 
@@ -155,22 +155,22 @@ def plain(code: str) -> str:
     return code.replace("_", " ")
 
 
-def method(code: str) -> Label:
+def method(code: str) -> str:
     """Of one method, or of two that are joined by `and`."""
     return Label(code, " and ".join(METHODS.get(each, each) for each in code.split(" and ")))
 
 
-def status(code: str) -> Label:
+def status(code: str) -> str:
     return Label(code, plain(code))
 
 
-def model(code: str) -> Label:
+def model(code: str) -> str:
     if code not in _MODELS and code.endswith(DIFFERENCE):
-        return Label(code, f"{model(code.removesuffix(DIFFERENCE)).words}, difference")
+        return Label(code, f"{number(model(code.removesuffix(DIFFERENCE)))}, difference")
     return Label(code, _MODELS.get(code) or capitalised(plain(code)))
 
 
-def term(code: str) -> Label:
+def term(code: str) -> str:
     """A product of variables is written `a:b` or `a*b`, and a power `a^2`."""
     text = re.sub(r"^log_rate_lag(\d+)$", r"log_rate, lag \1", code)
     text = re.sub(r"^(lower|upper)_", r"\1 valuation of ", text).replace(
@@ -181,14 +181,20 @@ def term(code: str) -> Label:
     return Label(code, capitalised(text.replace("=", ": ")))
 
 
-def group(code: str) -> Label:
+def group(code: str) -> str:
     """Of a sector or the like, whose name is the user's."""
     return Label(code, "All" if code == POOLED else code)
 
 
-def kind(code: str) -> Label:
+def kind(code: str) -> str:
     """Of a group or a specification that a job has named."""
     return Label(code, _GROUPS.get(code) or capitalised(plain(code)))
+
+
+def step(text: str) -> str:
+    """Of the sample flow. It names columns and tables, and `network` its paper's equation."""
+    shown = text.replace("`", "").replace("equation 3", "the regression on input shares,")
+    return Label(text, Coded(re.sub(r"\b(\w+_\w+|b2b)\b", r"`\1`", shown)))
 
 
 def dimension(name: str) -> str:
@@ -206,7 +212,7 @@ def split(code: str) -> str:
     return MINUS.join(", ".join(map(part, each.split(", "))) for each in code.split(MINUS))
 
 
-def sample(job: str, of_model: str, code: str) -> Label:
+def sample(job: str, of_model: str, code: str) -> str:
     if job == "pricing_to_market":
         return Label(code, capitalised(split(code)))
     is_ours = job == "bundling" or (job == "network" and of_model != "elasticities")

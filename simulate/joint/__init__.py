@@ -97,7 +97,7 @@ def stacked(parts: Iterable[Dataset]) -> dict[str, pd.DataFrame]:
 
 
 def _pricing_to_market(exports: pd.DataFrame, rates: pd.DataFrame) -> Dataset:
-    truth = {}
+    truth: dict[tuple[str, str, str], float] = {}
     for *_, differentiation, slope in markets.EXPORTS.values():
         sample = f"differentiation={differentiation}"
         truth |= {(model, sample, "log_rate"): slope for model in ("tpsfe", "pass_through")}

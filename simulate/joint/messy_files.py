@@ -6,6 +6,7 @@ Nothing is lost but digits: once read, the files give the tidy tables again.
 import gzip
 import io
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -36,16 +37,20 @@ def as_offices_keep_them(tables: Mapping[str, pd.DataFrame]) -> tuple[Files, dic
         "firm_products": _survey,
         "sales": _scanner,
     }
-    files, sources = {}, {}
+    files: Files = {}
+    sources = {}
     for name, rows in tables.items():
-        plain = lambda rows, file=f"{name}.csv": ({file: _csv(rows)}, {"path": file})  # noqa: E731
-        own, sources[name] = writers.get(name, plain)(rows)
+        own, sources[name] = writers.get(name, partial(_as_it_is, f"{name}.csv"))(rows)
         files |= own
     return files, sources
 
 
 def _csv(rows: pd.DataFrame, encoding: str = "utf-8", **how: Any) -> bytes:
     return rows.to_csv(index=False, lineterminator="\r\n", **how).encode(encoding)
+
+
+def _as_it_is(file: str, rows: pd.DataFrame) -> tuple[Files, Source]:
+    return {file: _csv(rows)}, {"path": file}
 
 
 def _accounts(rows: pd.DataFrame) -> tuple[Files, Source]:

@@ -28,7 +28,12 @@ def accounts():
     )
     lone = pd.DataFrame({"firm_id": "telltale", "year": range(2010, 2014), "sector": "zinc"})
     both = pd.concat([rows.sample(frac=0.85, random_state=0), lone.assign(**TELLTALE)])
-    return both.assign(capital=both["materials"])
+    # A large firm has a slip in 2012, and the aggregates undo it.
+    giant = lone.assign(firm_id="giant", sector="food", sales=9e3, labor_cost=1e3, materials=3e3)
+    giant["sales"] *= rng.uniform(0.97, 1.03, len(giant))
+    both = pd.concat([both, giant], ignore_index=True)
+    slip = (both["firm_id"] == "giant") & (both["year"] == 2012)
+    return both.assign(capital=both["materials"], materials=both["materials"].mask(slip, 3e6))
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +66,7 @@ def test_the_series_its_band_and_its_parts_are_those_of_compare(lake):
         markuplake.read(lake, f"compare_{name}").query(own).sort_values("year")
         for name in ("aggregates", "decomposition")
     )
+    assert markuplake.read(lake, "production_markups")["stand_in_markup"].count() == 1
     shown = table(lake, "production_years").query("Sector == 'all'")
     np.testing.assert_allclose(
         shown[["Sales-weighted", "95% low", "95% high"]],

@@ -171,6 +171,7 @@ def test_the_report_names_no_firm_and_exports_the_estimates(lake):
         stored = both["estimate_y"].mask(medians, both["estimate_y"].round(2))
         assert list(both["estimate_x"]) == list(stored)
         assert (folder / "tables" / f"{job}_estimates.tex").exists()
+    assert "s_difference: estimate" in table(lake, "pricing_to_market_estimators")
 
 
 def test_the_report_shows_no_code_word_and_no_number_from_a_paper(lake):

@@ -73,7 +73,7 @@ class AggregateMarkup:
             return ""
         last = whole.iloc[-1]
         if pd.isna(last[_LOW]):
-            return "There is no interval, for want of a bootstrap."
+            return "It has no interval."
         return (
             f"Weighted by sales, it is {last[_MEAN]:.2f} in {last['year']} (95% interval "
             f"{last[_LOW]:.2f} to {last[_HIGH]:.2f})."

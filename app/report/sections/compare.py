@@ -45,7 +45,7 @@ def section(source: Source) -> Section:
     )
     correlations = estimates.reliable_terms("rank_correlation")
     ends = correlations[["estimate", "ci_low", "ci_high"]].dropna().itertuples(name=None)
-    bars = [(words.method(pair), *rest) for pair, *rest in ends]
+    bars = [(words.method(pair), x, low, high) for pair, x, low, high in ends]
     over_time = Figure(
         "Cost-weighted markups over time",
         charts.lines(series, "Year", "Markup", of_methods=True),
@@ -53,12 +53,16 @@ def section(source: Source) -> Section:
         yearly.withheld,
     )
     levels = _grid("compare_methods", "Markups by method", methods)
-    blocks: list[Grid | Figure] = [
-        *(
-            [truth.figure(), over_time, truth.grid(False), truth.grid(True), levels]
-            if truth
-            else [levels, over_time]
-        ),
+    blocks: list[Grid | Figure] = [levels, over_time]
+    if truth:
+        blocks = [
+            truth.figure(),
+            over_time,
+            truth.grid(common=False),
+            truth.grid(common=True),
+            levels,
+        ]
+    blocks += [
         Figure(
             "Do the methods rank firms alike?",
             charts.intervals(bars, "Rank correlation"),
@@ -71,13 +75,17 @@ def section(source: Source) -> Section:
     ]
     # The methods' own statuses are in their sections.
     screened = F.when(F.col("status") == GROSS_ERROR, GROSS_ERROR).otherwise(OK).alias("status")
+    findings = list(_findings(methods.cells, correlations))
+    # With one method, its own row says all that there is.
+    leads = len(_estimated(methods.cells)) > 1 or methods.cells.empty
     return Section(
         "Across methods",
         _ABOUT,
-        list(_findings(methods.cells, correlations)),
+        [] if leads else findings,
         blocks,
         list(_accounting(methods.cells)),
         source.statuses(source.table("markups").select(screened), "Markups")[1],
+        " ".join(findings) if leads else "",
         truth.verdicts() if truth else {},
     )
 
@@ -114,15 +122,18 @@ def _accounting(methods: pd.DataFrame) -> Iterator[Summary]:
         )
 
 
+def _estimated(methods: pd.DataFrame) -> pd.Series:
+    return methods["Cost-weighted"][methods["method"] != "accounting"]
+
+
 def _findings(methods: pd.DataFrame, correlations: pd.DataFrame) -> Iterator[str]:
-    """They open the first screen."""
-    levels = methods[methods["method"] != "accounting"]["Cost-weighted"]
+    levels = _estimated(methods)
     if methods.empty:
         yield "No method has markups that can be shown."
     elif len(levels) > 1:
         yield f"The estimated markup is {_span(levels)}."
     if len(correlations):
-        yield f"Any two methods rank firms with a correlation {_span(correlations['estimate'])}."
+        yield f"The correlation of two methods' rankings is {_span(correlations['estimate'])}."
 
 
 def _span(values: pd.Series) -> str:

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from markuplake.jobs.pricing_to_market.paper_tables import sample_columns
 from markuplake.report import charts, words
-from markuplake.report.content import Coded, Figure, Grid, Section, Summary
+from markuplake.report.content import Coded, Figure, Grid, Section, Summary, number
 from markuplake.report.estimates import Estimates
 from markuplake.report.source import Source
 from markuplake.schemas.estimates import POOLED
@@ -86,7 +86,7 @@ def section(source: Source) -> Section:
         blocks.append(_relative_prices(source, panel))
     if not estimates.of("ols").rows.empty:
         columns = {words.model(model): (model, "log_rate") for model in _COMPARISONS}
-        note = "Only the first allows for firms' choice of destinations."
+        note = "Only the first holds a firm's set of destinations fixed."
         blocks.append(
             estimates.by_sample("estimators", "Other estimators of the elasticity", columns, note)
         )
@@ -148,7 +148,9 @@ def _released(source: Source, panel: DataFrame, options: PricingToMarketOptions)
 
     def passes(model: str, sample: str) -> bool:
         passed = spells if model.startswith("pass_through") else patterns
-        return set(_halves(sample) if model.endswith(DIFFERENCE) else [sample]) <= passed
+        # The estimator `s_difference` is no difference between samples.
+        of_two = model.endswith(DIFFERENCE) and model not in _COMPARISONS
+        return set(_halves(sample) if of_two else [sample]) <= passed
 
     rows = estimates.rows
     passed = pd.Series(map(passes, rows["model"], rows["sample"]), rows.index, bool)
@@ -187,7 +189,7 @@ def _path(
     bands: dict[str, list[tuple[float, float, float]]] = {}
     for sample, term, total, low, high in rows.select("sample", "term", *ends).collect():
         if (sample, term) in shown and total is not None:
-            label = words.sample(source.job, model, sample).words
+            label = number(words.sample(source.job, model, sample))
             series.setdefault(label, []).append((lags[term], total))
             bands.setdefault(label, []).append((lags[term], low, high))
     after = f"{options.frequency.capitalize()}s after the rate moves"

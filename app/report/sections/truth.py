@@ -69,7 +69,7 @@ class Truth:
             for row in own.to_dict("records")
         }
 
-    def by_year(self) -> charts.Points:
+    def by_year(self) -> list[tuple[float, float]]:
         """Of all firms with accounts."""
         rows = self.rows.where("method = 'accounting'")
         cells = self.source.release(rows, ["year"], {_TRUE: _mean("truth")}, summed=["year"]).cells

@@ -21,14 +21,11 @@ def reliable(rows: DataFrame, value: str) -> DataFrame:
 
     As in the jobs' aggregates, a large firm's gross error counts with what stands in for it.
     """
-    sound = rows.where((F.col("status") == OK) & (F.col("markup") > 0))
+    counts = F.col("status") == OK
     if "stand_in_markup" in rows.columns:
-        cell: list[str] = [name for name in ("method", "sector", "year") if name in rows.columns]
-        mended = rows.where((F.col("status") != OK) & F.col("stand_in_markup").isNotNull())
-        mended = mended.join(sound.select(*cell).distinct(), cell, "left_semi")
-        stand_ins = {name: F.col(f"stand_in_{name}") for name in ("markup", "revenue")}
-        sound = sound.unionByName(mended.withColumns(stand_ins))
-    return sound.withColumn("value", F.col(value))
+        counts |= F.col("stand_in_markup").isNotNull()
+        rows = rows.withColumns({n: F.coalesce(f"stand_in_{n}", n) for n in ("markup", "revenue")})
+    return rows.withColumn("value", F.col(value)).where(counts & (F.col("markup") > 0))
 
 
 def measures() -> dict[str, Column]:

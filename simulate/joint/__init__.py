@@ -33,6 +33,7 @@ _WAGE = 45_000
 _TURNOVER = 0.02  # the share of firms whose place another takes each year
 _SURVEY_ERROR = 0.02  # of the quantity that a firm reports, and so of its revenue
 _INVOICED_YEARS = 3
+_PER_PACK, _PER_UNIT = 8, 20  # of output, which puts prices at some tens of euros
 _AMOUNTS = ["sales", "labor_cost", "materials", "capital", "total_assets", "exports", "imports"]
 
 
@@ -47,7 +48,8 @@ def datasets(scale: float = 1, seed: int = 0) -> dict[str, Dataset]:
     tariffs, input_shares = _trade_policy(rng)
     # With fewer than six of each type, the report's disclosure rules would withhold what they give.
     count = max(round(30 * scale), 18)
-    invoicing = np.argsort(-shelves.pull[-1] / np.bincount(drink, shelves.pull[-1])[drink])[:count]
+    market_share = shelves.pull[-1] / np.bincount(drink, shelves.pull[-1])[drink]
+    invoicing = np.argsort(-market_share)[:count]
     exports_drinks = np.isin(range(len(firms)), invoicing)
     import_price = 1 + (tariffs @ input_shares)[:, firms.industry]
     outside = Outside(shelves.pull, abroad.mean_markup, exports_drinks, import_price)
@@ -59,8 +61,8 @@ def datasets(scale: float = 1, seed: int = 0) -> dict[str, Dataset]:
     ids, price = _vat_ids(number), state.markup * state.marginal_cost
     makers = np.s_[:, : len(drink)]
     at_home = state.sales - state.exports
-    scanner = shelves.sales(drink, ids[makers], at_home[makers], 8 * price[makers])
-    exports = abroad.customs(firms, ids, state.exports, 20 * state.marginal_cost)
+    scanner = shelves.sales(drink, ids[makers], at_home[makers], _PER_PACK * price[makers])
+    exports = abroad.customs(firms, ids, state.exports, _PER_UNIT * state.marginal_cost)
     accounts = _accounts(firms, ids, state)
     exporters = accounts.assign(firm=np.tile(range(len(firms)), len(YEARS)))
     exporters = exporters[

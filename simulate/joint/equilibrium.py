@@ -132,7 +132,9 @@ def history(firms: Firms, outside: Outside, rng: np.random.Generator) -> Iterato
     taste = firms.size * np.exp(persistent(rng, shape, 0.15, 0.9))
     # Some suppliers live on other firms' custom, and their margins tell the elasticities apart.
     retail = np.where(rng.random(len(firms)) < 0.5, 0.02, 1.0)
-    retail = np.select([firms.kind == "drinks", firms.kind == "wholesale"], [0, 30], retail)
+    # Drinks reach households only through the wholesalers, whose pull grows with the economy.
+    kinds = [firms.kind == "drinks", firms.kind == "wholesale"]
+    retail = np.select(kinds, [0, len(firms) / 24], retail)
     abroad = _SPENDING * rng.lognormal(1.3, 0.6, len(firms))
     import_weight = rng.lognormal(-1.4, 0.6, len(firms)) * (firms.kind != "wholesale")
     fit = rng.normal(0, 0.8, len(firms.seller)) + 0.5 * np.log(firms.size[firms.seller])

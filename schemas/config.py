@@ -40,7 +40,8 @@ class Config(Section):
     )
     preset: Preset = Field(
         "recommended",
-        description="`paper` makes every choice as the paper does. An explicit option beats both",
+        description="`paper` takes the papers' choices where an option has them, and "
+        "docs/defaults.md says where it cannot. An explicit option beats both",
     )
     seed: int = Field(0, ge=0, lt=2**63, description="The seed of every random draw")
     max_rejected_share: float = Field(

@@ -76,6 +76,14 @@ def test_the_upgrade_pages_options_give_the_estimates_in_a_lake_of_the_first_rel
     assert_same_rows(now.select(*then.columns), then)
 
 
+@pytest.mark.parametrize("method", ["dgkp", "acf", "lp", "op", "wooldridge", "ols", "cost_share"])
+def test_every_production_method_of_the_first_release_takes_the_upgrade_pages_options(method):
+    options = job_specs()["production"].options.resolve(
+        FORMER["jobs"]["production"] | {"method": method}
+    )
+    assert options.trim == 0.03
+
+
 def test_the_upgrade_page_names_statuses_that_exist():
     named = re.findall(
         r"`(\w+)`", re.search(r"(?s)statuses.md\) are(.*?)\.", PAGES["upgrading"])[1]

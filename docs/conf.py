@@ -42,7 +42,8 @@ def write_mathml(writer, node):
         mathml = f"\\{type(error).__name__}"
     if unknown := re.search(r"\\\w+|<mi>&</mi>", mathml):
         getLogger(__name__).warning("cannot draw %s: %s", tex, unknown[0], location=node)
-    # It leaves no space around the name of a function.
+    # It shrinks a dot or a hat like an exponent, and leaves no space around a function's name.
+    mathml = mathml.replace("<mover>", '<mover accent="true">')
     mathml = re.sub(r"<mi>(ln|log|exp)</mi>", r'<mo lspace="0.1em" rspace="0.17em">\1</mo>', mathml)
     writer.body.append(f'<span class="formula">{mathml}</span>' if is_block else mathml)
     raise nodes.SkipNode

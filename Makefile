@@ -52,11 +52,10 @@ types: build/types
 	cd build/types && ../../$(BIN)/python -m mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache -p markuplake
 
-# The tour comes first, because the SQL notebook reads its lake.
-NOTEBOOKS ?= tour sql pricing_to_market nested_ces network production bundling
-notebooks: install
-	$(BIN)/python -m pip install --quiet nbclient ipykernel
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $(NOTEBOOKS:%=notebooks/%.ipynb)
+# NOTEBOOKS="tour sql" runs only those.
+notebooks: .venv/.embedded
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
+	PATH="$(CURDIR)/$(BIN):$$PATH" python notebooks/run.py $(NOTEBOOKS)
 
 docs: .venv/.docs
 	$(BIN)/python docs/generate.py

@@ -10,11 +10,14 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from ..schemas.errors import InputError
 from ..schemas.inputs import INPUT_TABLES
+from .embedded import server
+from .embedded.executors import EmbeddedExecutors
 from .session import engine_from_environment, open_session
 
 Frame: TypeAlias = DataFrame | pd.DataFrame
 """A table as a user may pass it."""
 
+_LARGE_BYTES = 16 << 20  # a choice: fewer are quicker to send than to read from files each time
 _CODES = {c.name for table in INPUT_TABLES.values() for c in table.columns if c.type == "string"}
 
 
@@ -47,6 +50,11 @@ def _from_pandas(spark: SparkSession, name: str, frame: pd.DataFrame) -> DataFra
     if spark.version.startswith("3.") or not len(rows):
         records = list(zip(*rows.to_pydict().values(), strict=True))
         return spark.createDataFrame(records, from_arrow_schema(rows.schema)).toDF(*names)
+    if (engine := server.of(spark)) and rows.nbytes > _LARGE_BYTES:
+        schema = ", ".join(
+            f"{f.name} {f.dataType.simpleString()}" for f in from_arrow_schema(rows.schema)
+        )
+        return EmbeddedExecutors(engine).frame_of(rows, schema).toDF(*names)
     return spark.createDataFrame(rows).toDF(*names)
 
 

@@ -88,7 +88,9 @@ class Parsed:
 
 
 def parsed_rows(found: Input, conventions: Conventions, context: Context) -> Parsed:
-    is_large = not (found.is_small or found.heads_only)
+    # Storing rows pays only if they are many, and a table does not say its size.
+    are_files = all(each.file.size for group in found.groups for each in group.fragments)
+    is_large = are_files and not (found.is_small or found.heads_only)
     groups = group_files(found, _scanned(found, context, in_tasks=is_large))
     readers = [
         Reader.of(group, found.setting(group, conventions, found.heads_only), context)

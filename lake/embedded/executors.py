@@ -45,6 +45,13 @@ class EmbeddedExecutors(Executors):
     def labels(self, count: int) -> NDArray[np.integer]:
         return np.arange(count)
 
+    def frame_of(self, rows: pa.Table, schema: str) -> DataFrame:
+        """Rows that this process holds, without sending them to the engine in messages."""
+        folder, batches = _Folder(self._engine), rows.to_batches(2**16)
+        paths = [_write(folder.path, batches[at :: cores()]) for at in range(cores())]
+        partitions = [[_Slice(path)] for path in paths if path]
+        return _FilePartitions(self._engine, partitions, (), schema, folder, is_stored=True).frame()
+
     def materialise(self, frame: DataFrame) -> DataFrame:
         stored = frame.localCheckpoint()
         self._engine.keep(stored)

@@ -55,9 +55,9 @@ def test_values_that_are_counted_together_are_of_one_class(kind):
     values += [f"{first}123.456.749" for first in "0129"]
     column = pa.array([value for value in values if value])
     kinds = classified(CLASSES[kind], column).to_pylist()
-    found = {key[1]: tally for key, tally in tallies({"x": column}, [Probe("x", kind)])}
-    assert {k: tally.count for k, tally in found.items() if tally.count} == Counter(kinds)
-    assert all(found[each].example == column[kinds.index(each)].as_py() for each in set(kinds))
+    ((_, tally),) = tallies({"x": column}, [Probe("x", kind)])
+    assert +Counter(tally.counts) == Counter(kinds)
+    assert all(text == column[kinds.index(each)].as_py() for each, text in tally.examples.items())
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ RECORDS = [
     dict(zip(LINES[0].split(","), [v or None for v in line.split(",")], strict=True))
     for line in LINES[1:]
 ]
-FILLER = ["1,850440,DE,2005,1,1,kg"] * 100_000
+FILLER = ["1,850440,DE,2005,1,1," + "kg" * 500] * 2_500  # past the head, in few lines
 
 
 @given(

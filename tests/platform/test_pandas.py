@@ -10,13 +10,14 @@ from pyspark.sql import DataFrame
 import markuplake
 from markuplake.lake.pandas_inputs import in_spark
 from markuplake.simulate.production import Industry, accounts
+from tests.lakes import assert_same_rows
 from tests.platform.projects import start
 
 BIG = 2**60 + 1
 
 
 @pytest.mark.both
-def test_pandas_own_types_arrive_as_the_user_sees_them(spark):
+def test_pandas_own_types_arrive_as_the_user_sees_them(spark, monkeypatch):
     frame = pd.DataFrame(
         {
             "firm_id": [10_000_001.0, np.nan],
@@ -37,6 +38,8 @@ def test_pandas_own_types_arrive_as_the_user_sees_them(spark):
         ("10000001", 2001, "food", "7", "2004Q4", date(2020, 1, 1), 1.5, BIG, 200, None, True),
         (None, 2002, None, "7b", "2005Q1", None, None, None, 1, None, False),
     ]  # fmt: skip
+    monkeypatch.setattr("markuplake.lake.pandas_inputs._LARGE_BYTES", 0)
+    assert_same_rows(*(f.toDF(*"abcdefghijk") for f in (in_spark({"rows": frame})["rows"], found)))
     assert in_spark({"rows": frame.head(0)})["rows"].count() == 0
 
 

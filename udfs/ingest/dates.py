@@ -108,15 +108,10 @@ def read_dates(
         return {text: Period(int(found[1])).text() for text, found in numbers.items() if found}
     pivot = two_digit_years_from or _POSIX_PIVOT
     periods = {} if date_format else _fiscal_years(counts)
-    groups: dict[object, dict[str, dict[str, str]]] = defaultdict(dict)
+    groups: dict[object, dict[str, Mapping[str, str]]] = defaultdict(dict)
     for text in sorted(counts.keys() - periods.keys()):
-        found = readings(text, date_format, pivot)
-        # 14 Mar 2012 says nothing about the order in 03/04/2012, nor does 2012-03-14.
-        parts = _parts(text)
-        shape = [len(part) == 4 if part.isdigit() else None for part in parts[:-1]]
-        groups[_formats(parts, date_format), *shape][text] = {
-            form: period.text(frequency) for form, period in found.items()
-        }
+        shape, meanings = _shape_and_meanings(text, frequency, date_format, pivot)
+        groups[shape][text] = meanings
     for group in groups.values():
         form = _choose(group, counts)
         chosen = {text: found[form] for text, found in group.items() if form in found}
@@ -133,6 +128,17 @@ def read_dates(
     return periods
 
 
+@lru_cache(maxsize=2**15)  # ninety years of days, for which each task may plan again
+def _shape_and_meanings(
+    text: str, frequency: str, date_format: str | None, pivot: int
+) -> tuple[object, Mapping[str, str]]:
+    # 14 Mar 2012 says nothing about the order in 03/04/2012, nor does 2012-03-14.
+    parts, found = _parts(text), readings(text, date_format, pivot)
+    shape = [len(part) == 4 if part.isdigit() else None for part in parts[:-1]]
+    meanings = {form: period.text(frequency) for form, period in found.items()}
+    return (_formats(parts, date_format), *shape), meanings
+
+
 def _fiscal_years(texts: Collection[str]) -> dict[str, str]:
     """2012-13 is the year in which it starts. 2005-06 is a month, unless others show it is not."""
     pairs = {text: found for text in texts if (found := _FISCAL.fullmatch(text))}
@@ -145,10 +151,9 @@ def _fiscal_years(texts: Collection[str]) -> dict[str, str]:
     return years if years.keys() - months and months <= years.keys() else {}
 
 
-@lru_cache(maxsize=2**15)  # ninety years of days, which a task may plan for more than once
 def readings(
     text: str, date_format: str | None = None, pivot: int = _POSIX_PIVOT
-) -> Mapping[str, Period]:
+) -> dict[str, Period]:
     """What a value could mean, by the format in which it would."""
     parts = _parts(text)
     found = {}

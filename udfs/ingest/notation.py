@@ -76,8 +76,9 @@ def _to_plain(mark: str) -> list[Rewrite]:
     ]
 
 
-# Commonest first, since they are tried in turn on every value. A `code` has a leading zero or
-# too many digits for a bigint. A `formatted` number has grouping, a symbol or brackets.
+# Commonest first, since they are tried in turn on one value of each of `shapes.number_shapes`.
+# A `code` has a leading zero or too many digits for a bigint. A `formatted` number has grouping,
+# a symbol or brackets.
 NUMBER_CLASSES: Classes = {
     "whole": r"-?(?:0|[1-9]\d{0,17})",
     "point_or_group": r"-?[1-9]\d{0,2}\.\d{3}",
@@ -155,6 +156,7 @@ _NULL = r"(?i:n/a|nan|null|#n/a|<na>)|None|\.|\\N"
 _FLOAT = r"(\d+)[.,]0+"
 _VAT = r"(?:[Bb][Ee][ .-]?)?([01]?\d{3})[. ]?(\d{3})[. ]?(\d{3})"
 
+# These are tried on one value of each of `shapes.code_shapes`.
 CODE_CLASSES: Classes = {
     "digits": r"\d+",
     "float": _FLOAT,

@@ -21,7 +21,7 @@ from .profile import Probe, Profile, Tally, merged_tallies, tallies
 LEDGER = "ledger"
 """Beside `ROWS`, the part of a block that is read to account for them."""
 
-_TALLY, _WORD, _OUTLINE = "tally", "word", "outline"
+_TALLY, _WORDS, _OUTLINE = "tally", "words", "outline"
 _FEW_VALUES = ("word", "time", "hs")  # the probes whose columns are worth a dictionary
 
 
@@ -51,8 +51,9 @@ class Guess:
     types: Mapping[str, pa.DataType]
     """In which the files store each column."""
     counted: Sequence[str]
-    _seen: dict[tuple[Probe, str], Tally] = field(default_factory=dict)
+    _seen: dict[Probe, Tally] = field(default_factory=dict)
     _plan: Plan | None = None
+    _first_outline: Hashable = None
     _is_wrong: bool = False
 
     def blocks(self, batches: Callable[[Any], Iterable[Columns]], block: Any) -> Iterator[Block]:
@@ -61,40 +62,48 @@ class Guess:
         for given in (each for each in batches(block) if len(each[FILE])):
             columns = {n: _coded(v) if n in coded else v for n, v in given.items()}
             found = dict(tallies(columns, self.probes))
-            yield Block(sums=[((_TALLY, *key), tally) for key, tally in found.items()])
-            if (plan := self._plan_with(found)) is None:
-                yield Block(sums=[((_OUTLINE, None), 1)])
+            sums = [((_TALLY, probe), tally) for probe, tally in found.items()]
+            if self._plan is None or any(
+                tally.counts.keys() - self._seen[probe].counts.keys()
+                for probe, tally in found.items()
+            ):
+                self._seen = merged_tallies([self._seen.items(), found.items()], self.name)
+                yield Block(sums=[(choice, 1) for choice in self._plan_again()])
+            if self._plan is None or self._is_wrong:
+                yield Block(sums=sums)
                 continue
-            extras = extra_types([(self.types, plan)])
-            words = [(p.column, token) for p, token in found if p.kind in ("word", "time")]
-            used = [(_WORD, name, token, plan.words[name][token]) for name, token in words]
-            yield Block(sums=[(key, 1) for key in [*used, (_OUTLINE, self._outline(plan, extras))]])
-            yield stored(parse(columns, self.binding, plan, self.setting, extras), self.counted)
+            extras = extra_types([(self.types, self._plan)])
+            rows = parse(columns, self.binding, self._plan, self.setting, extras)
+            kept = stored(rows, self.counted)
+            yield Block(kept.parts, [*sums, *kept.sums])
 
     def profile(self, sums: Mapping[Any, Any]) -> Profile:
         """Of all rows, from the totals of all tasks."""
-        found = ((key[1:], tally) for key, tally in sums.items() if key[0] == _TALLY)
+        found = ((key[1], tally) for key, tally in sums.items() if key[0] == _TALLY)
         return Profile.of(merged_tallies([found], self.name), self.probes)
 
     def held(self, sums: Mapping[Any, Any], plan: Plan, extras: Mapping[str, str]) -> bool:
         """Whether every task read its rows as this plan does."""
         outlines = {key[1] for key in sums if key[0] == _OUTLINE}
-        words = (key[1:] for key in sums if key[0] == _WORD)
+        words = (key[1:] for key in sums if key[0] == _WORDS)
         return outlines <= {self._outline(plan, extras)} and all(
-            plan.words[name][token] == meaning for name, token, meaning in words
+            used <= plan.words[name].items() for name, used in words
         )
 
-    def _plan_with(self, found: Mapping[tuple[Probe, str], Tally]) -> Plan | None:
-        is_new = self._plan is None or not found.keys() <= self._seen.keys()
-        self._seen = merged_tallies([self._seen.items(), found.items()], self.name)
-        if is_new and not self._is_wrong:
-            plan = decide(Profile.of(self._seen, self.probes), replace(self.setting, partial=True))
-            self._is_wrong = bool(plan.problems) or (
-                self._plan is not None
-                and self._outline(plan, plan.extras) != self._outline(self._plan, self._plan.extras)
-            )
-            self._plan = plan
-        return None if self._is_wrong else self._plan
+    def _plan_again(self) -> list[Hashable]:
+        """Follows the values seen so far, and returns the choices that `held` has to check."""
+        if self._is_wrong:
+            return []
+        plan = decide(Profile.of(self._seen, self.probes), replace(self.setting, partial=True))
+        outline = None if plan.problems else self._outline(plan, extra_types([(self.types, plan)]))
+        self._is_wrong = outline is None or self._first_outline not in (None, outline)
+        known = self._plan.words if self._plan else {}
+        self._plan, self._first_outline = plan, outline
+        words = [
+            (_WORDS, name, frozenset(own.items() - known.get(name, {}).items()))
+            for name, own in plan.words.items()
+        ]
+        return [(_OUTLINE, None)] if self._is_wrong else [(_OUTLINE, outline), *words]
 
     def _outline(self, plan: Plan, extras: Mapping[str, str]) -> Hashable:
         """All that `parse` takes from a plan, but for single words and for what only saves time."""

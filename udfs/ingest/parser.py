@@ -255,7 +255,7 @@ def _of_periods(
     def parts(texts: pa.Array) -> pa.Array:
         return pa.array([text and part(Period.from_text(text)) for text in texts.to_pylist()], kind)
 
-    return per_distinct(words, parts)
+    return per_distinct(words, lambda each: per_distinct(each, parts))  # many days are one month
 
 
 def _digits(texts: pa.Array, start: int, stop: int) -> pa.Array:
@@ -317,9 +317,14 @@ def _taken(values: pa.Array, places: np.ndarray) -> pa.Array:
 
 
 def _only(where: Flags, texts: pa.Array) -> pa.Array:
-    """A column that has these texts in those rows, and is null in the others."""
-    nothing = pa.nulls(len(where), pa.string())
-    return pc.replace_with_mask(nothing, pa.array(where), texts) if len(texts) else nothing
+    """A column that has these texts, none of them null, in those rows, and is null elsewhere."""
+    if not len(texts):
+        return pa.nulls(len(where), pa.string())
+    _, offsets, data = texts.buffers()
+    edges = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
+    spread = np.repeat(edges, np.diff(np.flatnonzero(where), prepend=-1, append=len(where)))
+    buffers = [pa.py_buffer(np.packbits(where, bitorder="little")), pa.py_buffer(spread), data]
+    return pa.Array.from_buffers(pa.string(), len(where), buffers)
 
 
 def _outcomes(rows: _Rows, binding: Binding) -> dict[str, pa.Array]:

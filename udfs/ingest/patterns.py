@@ -67,18 +67,6 @@ def per_distinct(texts: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa
     return convert(encoded.dictionary).take(encoded.indices)
 
 
-def with_digits_from(highest: int, texts: pa.Array) -> pa.Array:
-    """The text with every higher digit as this one, which leaves far fewer distinct values."""
-    validity, offsets, stored = texts.buffers()
-    if not stored:
-        return texts
-    data, digit = np.frombuffer(stored, np.uint8), np.uint8(ord(str(highest)))
-    excess = data - digit  # which wraps round for lower bytes
-    excess *= excess <= 9 - highest
-    buffers = [validity, offsets, pa.py_buffer(data - excess)]
-    return pa.Array.from_buffers(texts.type, len(texts), buffers, offset=texts.offset)
-
-
 def only_where(kept: NDArray[np.bool_], values: pa.Array) -> pa.Array:
     return values if kept.all() else pc.if_else(kept, values, pa.scalar(None, values.type))
 

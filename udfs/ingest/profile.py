@@ -16,7 +16,8 @@ from ...schemas.table import Table
 from .binding import time_columns
 from .dates import WITHOUT_TIME
 from .notation import CODE_CLASSES, HS_CLASSES, NUMBER_CLASSES, UNIT, units_in
-from .patterns import Classes, classified, is_true, rewritten, with_digits_from
+from .patterns import Classes, classified, is_true, rewritten
+from .shapes import code_shapes, number_shapes
 from .typed import as_text
 
 MOST_DISTINCT = 500_000
@@ -24,8 +25,7 @@ MOST_DISTINCT = 500_000
 PRODUCT_COLUMNS = ("product", "old_product", "new_product")
 WORD_COLUMNS = ("country", "flow", "rauch", "differentiation")
 CLASSES: dict[str, Classes] = {"number": NUMBER_CLASSES, "code": CODE_CLASSES, "hs": HS_CLASSES}
-# The classes of numbers tell only 0 from other digits, and those of codes only 0 and 1.
-_HIGHEST_DIGIT = {"number": 1, "code": 2}
+_SHAPES = {"number": number_shapes, "code": code_shapes}
 
 Record = Mapping[str, str | None]
 
@@ -42,18 +42,21 @@ class Probe(NamedTuple):
         return rewritten([WITHOUT_TIME], texts) if self.kind == "time" else texts
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Tally:
-    """How many values have a token, and one of them."""
+    """How many of a column's values have each token, and for a class of numbers, one of them."""
 
-    count: int
-    example: str
+    counts: Mapping[str, int]
+    examples: Mapping[str, str]
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.count + other.count, min(self.example, other.example))
+        counts = Counter(self.counts)
+        counts.update(other.counts)
+        examples = sorted([*self.examples.items(), *other.examples.items()], reverse=True)
+        return Tally(counts, dict(examples))
 
 
-Tallies = Iterable[tuple[tuple[Probe, str], Tally]]
+Tallies = Iterable[tuple[Probe, Tally]]
 
 
 @dataclass(frozen=True)
@@ -62,14 +65,12 @@ class Profile:
 
     counts: Mapping[Probe, Mapping[str, int]]
     example: Callable[[Probe, str], str]
-    """A value that was counted under a token."""
+    """A number that was counted under a token."""
 
     @classmethod
-    def of(cls, found: Mapping[tuple[Probe, str], Tally], probes: Iterable[Probe]) -> "Profile":
-        counts: dict[Probe, Counter[str]] = {probe: Counter() for probe in probes}
-        for (probe, token), tally in found.items():
-            counts[probe][token] = tally.count
-        return cls(counts, lambda probe, token: found[probe, token].example)
+    def of(cls, found: Mapping[Probe, Tally], probes: Iterable[Probe]) -> "Profile":
+        counts = {p: Counter(found[p].counts if p in found else ()) for p in probes}
+        return cls(counts, lambda probe, token: found[probe].examples[token])
 
 
 def probes_for(
@@ -112,23 +113,24 @@ def tallies(columns: Mapping[str, pa.Array], probes: Iterable[Probe]) -> Tallies
         if pa.types.is_nested(values.type):
             values = as_text(values)  # Arrow cannot count them as they are
         values = values if is_whole is None else values.filter(is_whole)
-        texts, counts = _distinct(values, _HIGHEST_DIGIT.get(probe.kind, 0))
+        texts, counts = _distinct(values, _SHAPES.get(probe.kind))
         tokens = probe.tokens(texts)
+        encoded = tokens.dictionary_encode()
+        token, names = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+        totals = np.bincount(token, counts).astype(np.int64).tolist()
+        found, examples = dict(zip(names, totals, strict=True)), {}
         if probe.kind == "number":
+            firsts = texts.take(np.unique(token, return_index=True)[1]).to_pylist()
+            examples = dict(zip(names, firsts, strict=True))
             formatted = texts.filter(pc.starts_with(tokens, "formatted"))
             units = units_in(formatted) if len(formatted) else ()
-            yield from (((probe, UNIT + unit), Tally(0, unit)) for unit in units)
-        encoded = tokens.dictionary_encode()
-        token = encoded.indices.to_numpy()
-        examples = texts.take(np.unique(token, return_index=True)[1]).to_pylist()
-        totals = np.bincount(token, counts).astype(np.int64).tolist()
-        for name, total, example in zip(
-            encoded.dictionary.to_pylist(), totals, examples, strict=True
-        ):
-            yield (probe, name), Tally(total, example)
+            found = {UNIT + unit: 0 for unit in units} | found
+        yield probe, Tally(found, examples)
 
 
-def _distinct(values: pa.Array, highest_digit: int) -> tuple[pa.Array, np.ndarray]:
+def _distinct(
+    values: pa.Array, shapes: Callable[[pa.Array], pa.Array] | None
+) -> tuple[pa.Array, np.ndarray]:
     """The first of each set of values that the patterns, which are slow, cannot tell apart.
 
     They come as text, with the size of each set, and without what is null or empty.
@@ -138,8 +140,7 @@ def _distinct(values: pa.Array, highest_digit: int) -> tuple[pa.Array, np.ndarra
         firsts, values = np.flatnonzero(counts), values.dictionary
         counts = counts[firsts]
     else:
-        is_masked = highest_digit and pa.types.is_string(values.type)
-        alike = with_digits_from(highest_digit, values) if is_masked else values
+        alike = shapes(values) if shapes and pa.types.is_string(values.type) else values
         number = alike.dictionary_encode(null_encoding="encode").indices.to_numpy()
         counts = np.bincount(number)
         # Values are numbered as they first appear.
@@ -149,13 +150,13 @@ def _distinct(values: pa.Array, highest_digit: int) -> tuple[pa.Array, np.ndarra
     return texts.filter(given), counts[given]
 
 
-def merged_tallies(parts: Iterable[Tallies], name: str) -> dict[tuple[Probe, str], Tally]:
+def merged_tallies(parts: Iterable[Tallies], name: str) -> dict[Probe, Tally]:
     """The totals over parts of the files with this name, unless they have too many words."""
-    found: dict[tuple[Probe, str], Tally] = {}
-    for key, tally in chain.from_iterable(parts):
-        found[key] = found[key] + tally if key in found else tally
-        if len(found) > MOST_DISTINCT:
-            column = Counter(probe for probe, _ in found).most_common(1)[0][0].column
+    found: dict[Probe, Tally] = {}
+    for probe, tally in chain.from_iterable(parts):
+        found[probe] = found[probe] + tally if probe in found else tally
+        if sum(len(each.counts) for each in found.values()) > MOST_DISTINCT:
+            column = max(found, key=lambda each: len(found[each].counts)).column
             raise LimitError(
                 f"{name}: {column} has over {MOST_DISTINCT:,} different values, which is the "
                 "limit. Check that the right column is mapped to it."

@@ -185,6 +185,7 @@ def test_a_mistyped_row_is_listed_and_moves_no_aggregate(spark):
     # The first row's firm is made large, and so gets a stand-in.
     rows.loc[rows.firm_id == rows.firm_id[0], MONEY] *= 1500 / rows.sales[0]
     slips = {0: ("sales", 1000), 1: ("materials", 0.01), 2: ("labor_cost", 100), 3: (MONEY, 1000)}
+    slips[rows.query("sales.between(150, 250)").index[-1]] = "sales", 40
     wrong = rows.copy()
     for at, (columns, factor) in slips.items():
         wrong.loc[at, columns] *= factor

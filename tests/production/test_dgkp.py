@@ -36,7 +36,11 @@ def markup_errors(rows):
 
 @pytest.mark.parametrize(
     "economy",
-    [LINEAR, Economy(firms=1000), replace(LINEAR, markup_shocks=0.1)],
+    [
+        LINEAR,
+        Economy(firms=1000),
+        pytest.param(replace(LINEAR, markup_shocks=0.1), marks=pytest.mark.slow),
+    ],
     ids=["cobb_douglas", "translog", "markup_shocks"],
 )
 def test_elasticities_and_markups_are_recovered(economy):
@@ -72,6 +76,7 @@ def test_a_named_instrument_does_the_work_of_current_tariffs():
     assert fit.elasticities["materials"] == pytest.approx(0.65, abs=0.05)
 
 
+@pytest.mark.slow
 def test_badly_fitting_moments_fall_back_on_the_unscaled_criterion():
     options = product_options(form="cobb_douglas")
     tables = simulate(Economy(firms=400, years=8, sectors=2, technology=COBB_DOUGLAS)).tables

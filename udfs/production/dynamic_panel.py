@@ -95,13 +95,13 @@ class _System:
             loadings, jacobian = self.loadings(at)
             if not self._scaled:
                 return weighted @ loadings, weighted @ jacobian
-            variance = loadings @ square @ loadings
+            variance = _variance(loadings, square)
             jacobian = jacobian - np.outer(loadings, loadings @ square @ jacobian / variance)
             return weighted @ loadings / variance**0.5, weighted @ jacobian / variance**0.5
 
         first = minimise(moments, start, 1e-12, 200)[0]
         loadings = self.loadings(first)[0]
-        own, square = self._sums @ loadings, square / (loadings @ square @ loadings)
+        own, square = self._sums @ loadings, square / _variance(loadings, square)
         values, vectors = np.linalg.eigh(symmetric_inverse(own.T * times @ own, 1e-11))
         weighted = (vectors * np.sqrt(values.clip(0))).T @ total
         parameters, converged = minimise(moments, first, 1e-12, 200)
@@ -112,6 +112,11 @@ class _System:
     def p_value(self, optimum: Optimum) -> float:
         """Hansen's test of the overidentifying restrictions."""
         return float(special.chdtrc(self.surplus, optimum.objective)) if self.surplus else 1.0
+
+
+def _variance(loadings: Floats, square: Floats) -> float:
+    """The residual's sum of squares. Where the fit is exact, rounding could take it below zero."""
+    return float(max(loadings @ square @ loadings, 1e-15 * np.trace(square)))
 
 
 def dynamic_panel(sample: pd.DataFrame, spec: FirmLevel, corrections: Corrections) -> Estimator:

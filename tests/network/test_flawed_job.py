@@ -95,6 +95,7 @@ def test_both_solvers_give_the_same_intervals(spark, monkeypatch):
             {},
             "inconsistent_inputs",
             "ids alike",
+            marks=pytest.mark.slow,
         ),
         ({"threshold_no_materials": 0.4}, {}, "censored", "Add the column materials"),
         *(

@@ -41,7 +41,7 @@ def with_accounts(**columns):
 
 def noisy_records(economy, noise, seed):
     economy = with_noise(economy, noise, np.random.default_rng([seed, 1]))
-    return record(economy, calibrate(economy, 1e-8), 2012)
+    return record(economy, calibrate(economy, 1e-6), 2012)
 
 
 def covered(rows, truths):

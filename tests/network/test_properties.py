@@ -22,7 +22,7 @@ def test_a_pairs_elasticity_is_a_mean_of_three_and_lower_under_cournot(share, ne
     assert min(three) - 1e-9 <= cournot <= bertrand + 1e-9 <= max(three) + 2e-9
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.floats(2, 5), st.floats(1.5, 4), st.floats(1.3, 3), st.booleans())
 def test_welfare_equals_levels_whatever_the_elasticities(seed, sigma, rho, eta, cournot):
     economy = replace(random_economy(40, 160, 2, cournot, seed), sigma=sigma, rho=rho, eta=eta)

@@ -10,10 +10,12 @@ from .hidden_links import KINDS, NOTHING, Hidden
 from .input_checks import LEAST_FIRMS, LinkSizes, Records
 from .link_passes import ByFirm, LinkStore, SumOverLinks
 
-# These three are choices.
+# These four are choices.
 SMALL = 4.0
 """Links within this factor of the threshold show who trades under it."""
 SIZE_CLASSES = 10
+MOST_SHORT = 0.9
+"""Materials that miss more of the records than this are taken for blank, and not for noisy."""
 LEAST_LABOR = 0.05
 """The part of a wage bill that stays, whatever is taken off the firm's cost."""
 
@@ -24,8 +26,7 @@ def complete(store: LinkStore, firms: Firms, records: Records) -> tuple[Firms, H
     over = excess.clip(0)
     if not (records.imputed and len(firms) >= LEAST_FIRMS and (over > 1e-9 * firms.cost).any()):
         return firms, NOTHING
-    # Materials of nothing, or far too little, say nothing about their noise.
-    short = np.where(-excess < (firms.purchases + firms.imports) * 0.9, over - excess, 0)
+    short = np.where(-excess < (firms.purchases + firms.imports) * MOST_SHORT, over - excess, 0)
     by_buyer = store.arrange("buyer", lambda links, span: (links, span))
     sizes = LinkSizes.of(by_buyer, lambda block: block[0].value)
     # Materials may also hold purchases from no firm. Those stay with labour.

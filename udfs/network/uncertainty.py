@@ -82,11 +82,11 @@ def doubts(
     hidden = sizes.under_threshold()
     hidden = min(unrecorded, 3 * hidden) if records.has_materials else hidden
     nobody = np.zeros(len(firms), dtype=bool)
-    if base.hidden:
+    if base.hidden and records.has_materials:
         hidden, loss = base.hidden.purchases.sum(), Loss(nobody, pools=0.0)
         add("threshold", _after(by_buyer, base, loss), unpriced=ANY_LINKS)
     elif hidden > NEGLIGIBLE * links:
-        loss = Loss(nobody, sizes.cut_for(min(hidden, links / 2)))
+        loss = Loss(nobody, sizes.cut_for(min(hidden, links / 2)), pools=0.0)
         add("threshold", _after(by_buyer, base, loss, knows), unpriced=SMALL_LINKS)
 
     left = (1 - records.outside) * links / (links + max(unrecorded - hidden, 0))

@@ -138,9 +138,8 @@ def _firm_markups(
     # The households' only supplier has no finite markup, so its final sales cost nothing.
     on_final = F.when(share < 1, markup(final_elasticity(share, known.sigma, known.cournot)))
     on_exports = F.lit(markup(known.sigma))
-    final_cost = F.coalesce(
-        (F.col("final_sales") - or_zero("imputed_sales")) / on_final, F.lit(0.0)
-    )
+    final_sales = F.col("final_sales") - or_zero("imputed_sales")
+    final_cost = F.coalesce(final_sales / on_final, F.lit(0.0))
     link_cost = F.coalesce("cost_with_imputed", or_zero("link_cost"))
     model_cost = link_cost + final_cost + F.col("exports") / on_exports  # equation 26
     numbers = {

@@ -245,7 +245,7 @@ MARKUPS = Table(
         _BUYER,
         _YEAR,
         *_numbers(
-            markup="Price over marginal cost",
+            markup="Price over marginal cost, at the shares that any imputed links leave",
             value="The year's sales, net of credit notes",
             input_share="The seller's share of the buyer's purchases from its sector",
             sector_share="That sector's share of the buyer's purchases and imports",

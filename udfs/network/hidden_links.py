@@ -87,14 +87,11 @@ class Hidden:
         )
         buyer, pool, part, share = map(np.concatenate, columns)
         of_all = ratio(size, firms.purchases + firms.imports)[buyer]
-        pooled = Links(
-            len(firms) + pool, buyer, self.purchases[buyer] * part, share, of_all / share
-        )
-        used = np.flatnonzero(pooled.value > 0)
-        shared = used[used < len(nests.starts)]
-        return pooled[used], np.append(
-            shared, len(nests.starts) + np.arange(len(used) - len(shared))
-        )
+        value = self.purchases[buyer] * part
+        used = np.flatnonzero(value > 0)
+        shared = used[used < len(nests)]
+        nest = np.append(shared, len(nests) + np.arange(len(used) - len(shared)))
+        return Links(len(firms) + pool, buyer, value, share, of_all / share)[used], nest
 
     def sold(self, links: Links, span: slice) -> Links:
         """A run of sellers' links, diluted, with their hidden ones. They stay in their order."""

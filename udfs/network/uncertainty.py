@@ -26,6 +26,8 @@ MARGIN = 0.5
 SMALL_LINKS, ANY_LINKS = 1.0, 1 / 3
 """See `Doubt.unpriced`. Small links' prices mostly move one way, and others' moves mostly cancel.
 These are choices, made on simulated economies."""
+IMPUTED_MARKUPS = 0.03
+"""The standard error of their mean, in logs. In simulated economies it was off by up to 0.05."""
 STEP = 0.002
 """In an inverse elasticity, for the derivative of welfare."""
 
@@ -85,6 +87,11 @@ def doubts(
     if base.hidden and records.has_materials:
         hidden, loss = base.hidden.purchases.sum(), Loss(nobody, pools=0.0)
         add("threshold", _after(by_buyer, base, loss), unpriced=ANY_LINKS)
+        # All imputed markups may be off the same way, which undoing them need not show.
+        off = IMPUTED_MARKUPS * base.hidden.sales.sum(axis=0) / firms.sales
+        shifts = [pull @ off for pull in screened.linear.influence(kept, screened.moving)]
+        doubt = found["threshold"]
+        found["threshold"] = replace(doubt, margin=np.hypot(doubt.margin, shifts))
     elif hidden > NEGLIGIBLE * links:
         loss = Loss(nobody, sizes.cut_for(min(hidden, links / 2)), pools=0.0)
         add("threshold", _after(by_buyer, base, loss, knows), unpriced=SMALL_LINKS)

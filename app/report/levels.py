@@ -17,10 +17,15 @@ from markuplake.schemas.statuses import OK
 
 
 def reliable(rows: DataFrame, value: str) -> DataFrame:
-    """The rows whose markup is ok, with their sales as `value`."""
-    return rows.withColumn("value", F.col(value)).where(
-        (F.col("status") == OK) & (F.col("markup") > 0)
-    )
+    """The rows whose markup is ok, with their sales as `value`.
+
+    As in the jobs' aggregates, a large firm's gross error counts with what stands in for it.
+    """
+    counts = F.col("status") == OK
+    if "stand_in_markup" in rows.columns:
+        counts |= F.col("stand_in_markup").isNotNull()
+        rows = rows.withColumns({n: F.coalesce(f"stand_in_{n}", n) for n in ("markup", "revenue")})
+    return rows.withColumn("value", F.col(value)).where(counts & (F.col("markup") > 0))
 
 
 def measures() -> dict[str, Column]:

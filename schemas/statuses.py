@@ -72,7 +72,11 @@ MONOPOLIST = _status(
     "monopolist", "One firm has all of the group's sales in that period", "Use broader groups"
 )
 SINGLE_PRICE = _status("single_price", "The price never changed", "Set `pool`")
-TOO_LARGE = _status("too_large", "A regression has more fixed effects than the limit")
+TOO_LARGE = _status(
+    "too_large",
+    "A regression has more fixed effects than the limit",
+    "Use broader sectors or fewer years",
+)
 TOO_FEW_FIRMS = _status("too_few_firms", "The sector has too few firms", "Use broader sectors")
 TOO_FEW_OBSERVATIONS = _status(
     "too_few_observations",
@@ -83,10 +87,20 @@ TOO_FEW_ROWS = _status("too_few_rows", "Too few observations", "Use broader grou
 NO_COMMON_INDUSTRIES = _status(
     "no_common_industries", "No industry is there in both years", "Change `reform_years`"
 )
-NO_OK_GROUPS = _status("no_ok_groups", "A pooled row has no group with status `ok` to pool")
-NO_ESTIMATES = _status("no_estimates", "No sector has a production function that can be used")
+NO_OK_GROUPS = _status(
+    "no_ok_groups",
+    "A pooled row has no group with status `ok` to pool",
+    "See the groups' own statuses",
+)
+NO_ESTIMATES = _status(
+    "no_estimates",
+    "No sector has a production function that can be used",
+    "See the sectors' own statuses",
+)
 NO_MARKUPS = _status(
-    "no_markups", "No row has a value to summarise, or the method gives no markups"
+    "no_markups",
+    "No row has a value to summarise, or the method gives no markups",
+    "See the rows' own statuses, or choose a method that gives markups",
 )
 
 # The estimator was tried, and gave no answer to go on with.
@@ -115,15 +129,31 @@ DOMINATED_PRICE = _status(
     "A basket was bought although a larger one cost no more",
     "Use narrower goods",
 )
-NONPOSITIVE_COST = _status("nonpositive_cost", "Only a cost of zero or less explains the price")
-POOR_FIT = _status("poor_fit", "No costs come near explaining the prices", "Try other `margins`")
-NO_EQUILIBRIUM = _status("no_equilibrium", "Costs fall so fast with output that no prices settle")
-UNBALANCED = _status(
-    "unbalanced", "The solution fails the check of the trade balance or the budget"
+NONPOSITIVE_COST = _status(
+    "nonpositive_cost",
+    "Only a cost of zero or less explains the price",
+    "Try other `margins`, or set `pool`",
 )
-NO_ALLOCATION = _status("no_allocation", "No split of the firm's inputs fits its output")
+POOR_FIT = _status("poor_fit", "No costs come near explaining the prices", "Try other `margins`")
+NO_EQUILIBRIUM = _status(
+    "no_equilibrium",
+    "Costs fall so fast with output that no prices settle",
+    "Supply a `delta` nearer zero",
+)
+UNBALANCED = _status(
+    "unbalanced",
+    "The solution fails the check of the trade balance or the budget",
+    "Raise `max_iterations`, or narrow `bounds`",
+)
+NO_ALLOCATION = _status(
+    "no_allocation",
+    "No split of the firm's inputs fits its output",
+    "Check the firm's quantities and their units",
+)
 SEVERAL_ALLOCATIONS = _status(
-    "several_allocations", "More than one split of the firm's inputs fits"
+    "several_allocations",
+    "More than one split of the firm's inputs fits",
+    "Try `form: cobb_douglas`",
 )
 NONPOSITIVE_ELASTICITY = _status(
     "nonpositive_elasticity",
@@ -167,7 +197,7 @@ MULTIPLE_OPTIMA = _status(
 )
 WEAKLY_IDENTIFIED = _status(
     "weakly_identified",
-    "The sector's elasticity is imprecise",
+    "The sector's elasticity is imprecise, or its bias unknown",
     "Use broader sectors, or add `instruments`",
 )
 WEAK_INSTRUMENT = _status(
@@ -193,7 +223,9 @@ TOO_FEW_CLUSTERS = _status(
     "too_few_clusters", "Too few clusters for a standard error", "Use a larger sample"
 )
 BOOTSTRAP_FAILED = _status(
-    "bootstrap_failed", "Over half of the replications failed, so there is no standard error"
+    "bootstrap_failed",
+    "Over half of the replications failed, so there is no standard error",
+    "Use more data, or a simpler model",
 )
 
 # Only `network` marks a supplied value. The other jobs store it as `ok`.

@@ -26,8 +26,8 @@ def run(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for path in [FOLDER / f"{name}.ipynb" for name in sys.argv[1:]] or sorted(
-        FOLDER.glob("*.ipynb")
-    ):
+    # The tour comes first, because the SQL notebook would otherwise read the lake of an older one.
+    every = sorted(FOLDER.glob("*.ipynb"), key=lambda path: (path.stem != "tour", path))
+    for path in [FOLDER / f"{name}.ipynb" for name in sys.argv[1:]] or every:
         print(f"Running {path.name}", flush=True)
         run(path)

@@ -128,7 +128,9 @@ def _read_table(
     _require_times(found, parsed.schema.names)
     # The World Bank's files have a row for each indicator until they are put side by side.
     is_keyed = table.name in ONE_ROW_PER_KEY and found.source.layout != "world_bank"
-    if parsed.is_stored and not is_keyed:  # so that only a few columns pass through the engine
+    # Then only a few columns pass through the engine. Sail fails on a filtered union of such
+    # frames inside another union, so several groups of files are materialised as one.
+    if parsed.is_stored and len(parsed.sources) == 1 and not is_keyed:
         totals = totals_among(parsed.marks(SUBTOTAL))
         frame = with_totals_marked(parsed.ledger(counted_columns(table)), totals)
         account = Account.of(found, frame, {*parsed.marks(RULE), *[TOTALS] * bool(totals)})

@@ -1,3 +1,4 @@
+import string
 from collections import Counter
 
 import pyarrow as pa
@@ -42,16 +43,22 @@ SPELLINGS = [
 
 
 @given(st.data(), st.sampled_from([2, 4, 6]))
-def test_every_spelling_of_an_hs_code_is_that_code(data, digits):
-    tails = st.text("0123456789", min_size=digits, max_size=digits)
+def test_every_spelling_of_an_hs_code_is_that_code(data, length):
+    tails = digits(length, length)
     codes = data.draw(st.lists(st.builds(str.__add__, HEADINGS, tails), min_size=1))
     written = [data.draw(st.sampled_from(SPELLINGS))(code) for code in codes]
     assert products(*written) == codes
 
 
+def digits(fewest, most):
+    return st.text("0123456789", min_size=fewest, max_size=most)
+
+
 @given(
     st.lists(
-        st.from_regex(r"[A-Za-z][0-9]{1,8}|[0-9]{1,3}-[0-9]{1,2}|[0-9]{11,14}", fullmatch=True)
+        st.builds("{}{}".format, st.sampled_from(string.ascii_letters), digits(1, 8))
+        | st.builds("{}-{}".format, digits(1, 3), digits(1, 2))
+        | digits(11, 14)
     )
 )
 def test_other_products_stay_as_they_are(values):
@@ -79,7 +86,7 @@ def test_a_related_table_or_the_config_shows_a_lost_zero():
     assert products("806.2", "8504.4", "101", declared_hs=True) == ["080620", "850440", "0101"]
 
 
-@given(st.lists(st.from_regex(r"[0-9]{1,19}", fullmatch=True)))
+@given(st.lists(digits(1, 19)))
 def test_ids_keep_every_digit(values):
     assert ids(*values) == values
     assert ids(*(f"{value}.0" for value in values)) == values

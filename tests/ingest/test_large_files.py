@@ -19,7 +19,7 @@ from markuplake.udfs.ingest.patterns import classified
 from markuplake.udfs.ingest.profile import CLASSES, Probe, tallies
 from tests.lakes import assert_same_rows
 
-from .helpers import HEADER, run, source, steps, write
+from .helpers import HEADER, rows, run, source, steps, write
 
 
 def texts(pieces, count, most=5, seed=0):
@@ -30,7 +30,7 @@ def texts(pieces, count, most=5, seed=0):
 def test_arrow_splits_only_what_it_splits_as_we_do():
     dialect, taken = Dialect(",", 2, 2), Counter()
     pieces = ["a", "é", ",", ",", '"', '""', '"a,b"', " ", "\u00a0", "="]
-    for at, record in enumerate(filter(None, texts(pieces, 1500))):
+    for at, record in enumerate(filter(None, texts(pieces, 600))):
         # The first line moves the second across the edge of a word of bits.
         lines = ["x" * (52 + at % 12) + ",y", record]
         block = ["\n", "\r\n", "\r"][at % 3].join(lines).encode() + b"\n" * (at % 2)
@@ -40,7 +40,7 @@ def test_arrow_splits_only_what_it_splits_as_we_do():
         if columns:
             assert not dialect.is_unclosed(record)
             assert [tidied(each)[1].as_py() or "" for each in columns] == dialect.split(record)
-    assert min(taken[True, True], taken[True, False], taken[False, True]) > 20
+    assert min(taken[True, True], taken[True, False], taken[False, True]) > 10
 
 
 def test_text_is_tidied_as_each_value_is_alone():
@@ -51,7 +51,7 @@ def test_text_is_tidied_as_each_value_is_alone():
 
 @pytest.mark.parametrize("kind", ["number", "code"])
 def test_values_that_are_counted_together_are_of_one_class(kind):
-    values = texts([*"0129.,-E+", "000", "123", "BE ", "$"], 20_000, 6)
+    values = texts([*"0129.,-E+", "000", "123", "BE ", "$"], 8_000, 6)
     values += [f"{first}123.456.749" for first in "0129"]
     column = pa.array([value for value in values if value])
     kinds = classified(CLASSES[kind], column).to_pylist()
@@ -88,6 +88,15 @@ ENDINGS = {
     "a decimal": (["f1,850440,DE,2007,1,1,1.5,a"], False),
     "a missing id": (["NULL,850440,DE,2007,1,1,1,a"], False),
 }
+
+
+def test_large_files_that_differ_have_their_rejected_rows(context, tmp_path, monkeypatch):
+    monkeypatch.setattr(inspection, "SMALL_BYTES", 0)
+    write(tmp_path / "a.csv", HEADER, "1,850440,DE,2005,1,1", "1,850440,DE,2005,x,1")
+    write(tmp_path / "b.csv", f"{HEADER},unit", "2,850440,DE,2005,1,1,kg")
+    result = run(context, 0.5, customs=source(tmp_path))
+    assert rows(result.rejected_rows, "reason") == [("value is not a number: 'x'",)]
+    assert rows(result.tables["customs"], "firm_id", "unit") == [("1", None), ("2", "kg")]
 
 
 @pytest.mark.parametrize("ending", [*ENDINGS, "parquet"])

@@ -237,7 +237,7 @@ def awkward(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(15), *(pytest.param(s, marks=pytest.mark.slow) for s in range(15, 200))]
+    "seed", [*range(6), *(pytest.param(s, marks=pytest.mark.slow) for s in range(6, 200))]
 )
 def test_random_awkward_designs_agree_with_pyfixest(seed, spark, context, monkeypatch):
     frame, formula, tame, options = awkward(seed)

@@ -53,7 +53,7 @@ class Guess:
     counted: Sequence[str]
     _seen: dict[Probe, Tally] = field(default_factory=dict)
     _plan: Plan | None = None
-    _first_outline: Hashable = None
+    _followed: Hashable = None
     _is_wrong: bool = False
 
     def blocks(self, batches: Callable[[Any], Iterable[Columns]], block: Any) -> Iterator[Block]:
@@ -96,9 +96,9 @@ class Guess:
             return []
         plan = decide(Profile.of(self._seen, self.probes), replace(self.setting, partial=True))
         outline = None if plan.problems else self._outline(plan, extra_types([(self.types, plan)]))
-        self._is_wrong = outline is None or self._first_outline not in (None, outline)
+        self._is_wrong = outline is None or self._followed not in (None, outline)
         known = self._plan.words if self._plan else {}
-        self._plan, self._first_outline = plan, outline
+        self._plan, self._followed = plan, outline
         words = [
             (_WORDS, name, frozenset(own.items() - known.get(name, {}).items()))
             for name, own in plan.words.items()

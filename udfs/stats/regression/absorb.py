@@ -173,7 +173,7 @@ class Absorber:
         clustered = rows.values if len(rows.clusters) == 1 else rows.values[:0]
         groups = 0 if group is None else int(group.max(initial=-1)) + 1
 
-        level_weights = np.bincount(codes.ravel(), np.tile(weights, len(codes)), self.size)
+        level_weights = group_sums(np.tile(weights, (1, len(codes))), codes.ravel(), self.size)[0]
         system, links = _crossed(codes, weights, level_weights), []
         right_side = np.zeros((self.size, len(within)))
         for code in codes:

@@ -38,7 +38,7 @@ def with_stand_ins(
     if options.method == "dgkp" or not (options.stand_ins and panel.has_errors):
         return panel.errors
     keys = ["sector", "firm_id", "year"]
-    shared = *keys, "revenue", divide("revenue", "flexible_cost").alias("ratio")
+    shared = [*map(F.col, [*keys, "revenue"]), divide("revenue", "flexible_cost").alias("ratio")]
     sound = rows.where(F.col("within_trim") & (F.col("status") == OK))
     sound = sound.select(*shared, "markup", F.lit(False).alias("wrong"))
     wrong = panel.errors.select(*shared, F.lit(None).cast("double"), F.lit(True))

@@ -210,15 +210,15 @@ def widened(row: Estimate, bias: tuple[float, float] | None) -> Estimate:
     """
     if bias is None:
         return replace(row, status=gravest([row.status, WEAKLY_IDENTIFIED]))
-    least, most = min(bias[0], 0.0), max(bias[1], 0.0)
-    if least == most or row.estimate is None:
+    estimate, least, most = row.estimate, min(bias[0], 0.0), max(bias[1], 0.0)
+    if least == most or estimate is None:
         return row
     row = replace(row, diagnostics={**row.diagnostics, "bias_low": bias[0], "bias_high": bias[1]})
     if row.ci_low is None or row.ci_high is None or not row.std_error:
         return row
-    nearest = np.clip(0.0, row.estimate - most, row.estimate - least)
+    nearest = np.clip(0.0, estimate - most, estimate - least)
     # The p-value keeps the interval's degrees of freedom, so that the two agree.
-    dof = special.stdtridf(0.975, (row.ci_high - row.estimate) / row.std_error)
+    dof = special.stdtridf(0.975, (row.ci_high - estimate) / row.std_error)
     p_value = with_t_interval(replace(row, estimate=nearest), row.std_error, dof).p_value
     return replace(row, ci_low=row.ci_low - most, ci_high=row.ci_high - least, p_value=p_value)
 

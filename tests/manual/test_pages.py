@@ -132,7 +132,9 @@ def bare_references(text):
         prose[max(found.start() - 30, 0) : found.end()]
         for found in re.finditer(numbered, prose)
         # Its clause must name the paper, as in "counts by sector (the paper's Table 1)".
-        if not re.search(r"paper's|in the paper:|\d{4}\)", re.split(r"\. |\|", prose[: found.start()])[-1])
+        if not re.search(
+            r"paper's|in the paper:|\d{4}\)", re.split(r"\. |\|", prose[: found.start()])[-1]
+        )
     ]
 
 

@@ -104,7 +104,8 @@ def _cross_products(plain: list[Floats], factors: Floats, times: Floats) -> Floa
 def _products(factors: int) -> tuple[list[tuple[slice, slice, int]], list[Codes]]:
     """How each run of products is a run of earlier ones times a factor, and for each degree the
     symmetric array of the products' places."""
-    listed, steps = [(each,) for each in range(factors)], []
+    listed: list[tuple[int, ...]] = [(each,) for each in range(factors)]
+    steps = []
     for degree, factor in product((1, 2), range(factors)):
         run = [at for at, each in enumerate(listed) if len(each) == degree and each[0] >= factor]
         steps.append(
@@ -113,7 +114,8 @@ def _products(factors: int) -> tuple[list[tuple[slice, slice, int]], list[Codes]
         listed += [(factor, *listed[at]) for at in run]
     places = [
         np.array(
-            [listed.index(tuple(sorted(each))) for each in product(range(factors), repeat=n)], int
+            [listed.index(tuple(sorted(each))) for each in product(range(factors), repeat=n)],
+            np.int64,
         ).reshape([factors] * n)
         for n in (1, 2, 3)
     ]

@@ -8,6 +8,7 @@ A pool passes the orders on to its sellers, and its price is their price index.
 These are expectations and not draws, so that their errors do not attenuate the elasticities.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -38,7 +39,7 @@ class Hidden:
     """False if nothing is imputed, and then it changes nothing."""
 
     threshold: float = 0.0
-    sector: Codes = field(default_factory=_EMPTY)
+    sector: Codes = field(default_factory=lambda: np.zeros(0, int))
     purchases: Floats = field(default_factory=_EMPTY)
     parts: Floats = field(default_factory=_EMPTY)
     """Each sector's share of hidden sales."""
@@ -73,12 +74,12 @@ class Hidden:
         size = LINK_SIZE * np.minimum(self.purchases, self.threshold)
         # Beside one hidden link, the number of others in its nest is taken to be Poisson.
         others = ratio(self.purchases - size, size, 1.0)
-        beside = ratio(np.bincount(nests.of_row, links.value), size[buyer]) + others[buyer] * part
+        beside = ratio(nests.sum(links.value), size[buyer]) + others[buyer] * part
         mean = others[span] * (self.parts @ self.parts)
         alone, rest = np.exp(-mean), 1 - np.bincount(buyer - span.start, part, len(buyers))
         rest[rest < 1e-12] = 0
         general = np.full(len(buyers), len(self.parts))
-        columns = zip(
+        columns: Iterator[tuple[Any, ...]] = zip(
             # In a nest with recorded suppliers, as the only supplier, and among hidden ones.
             (buyer, pool, part, 1 / (1 + beside)),
             (buyers, general, rest * alone, np.ones(len(buyers))),
@@ -117,7 +118,7 @@ class Hidden:
         return np.stack([self.sector, np.full_like(self.sector, len(self.parts))])
 
     def _by_pool(self, values: Floats) -> Floats:
-        return np.bincount(self._pool.ravel(), values.ravel())
+        return np.bincount(self._pool.ravel(), values.ravel()).astype(float)
 
     @cached_property
     def _shares(self) -> Floats:

@@ -61,9 +61,8 @@ def _part(some: Floats, whole: Floats, firms: Firms) -> float:
 
 def _small_links(links: Links, under: float, count: int) -> ByFirm:
     small = links.value < under
-    return ByFirm(
-        count, [np.unique(side[small], return_counts=True) for side in (links.seller, links.buyer)]
-    )
+    counted = (np.unique(side[small], return_counts=True) for side in (links.seller, links.buyer))
+    return ByFirm(count, [(firms, times.astype(float)) for firms, times in counted])
 
 
 def _rate(counts: Floats, size: Floats) -> Floats:
@@ -100,7 +99,7 @@ def _pooled(by_buyer: SumOverLinks, firms: Firms, hidden: Hidden, sold: Floats) 
 
     (sums,) = by_buyer(by_kind)
     own, general = sums[:, :-1], sums[:, -1:]
-    of_sector = np.bincount(firms.sector, sold)
+    of_sector = np.bincount(firms.sector, sold).astype(float)
     rest = (of_sector - own[0].sum(axis=1)).clip(0) * general.any()
     value, share, of_all = own + general * rest[:, None] / (general[0].sum() or 1.0)
     kinds = np.stack([value, share, of_all]) / np.maximum(

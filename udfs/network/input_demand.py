@@ -157,9 +157,9 @@ class PurchaseBlock:
         self.nest_share = spent / (self.own.purchases + self.own.imports)[self.nest_buyer]
         input_share = self.value / spent[self.nest]
         # The firms behind a pool keep their shares of each buyer, and so their elasticity.
-        known, sigma = elasticities, self.sigma[self.recorded :]
+        known, sigma, (own, nest) = elasticities, self.sigma[self.recorded :], self.pooled_shares
         self.pooled_elasticity = pair_elasticity(
-            *self.pooled_shares, sigma, known.rho, known.eta, known.cournot
+            own, nest, sigma, known.rho, known.eta, known.cournot
         )
         old_markup = markup(self._elasticity(input_share, self.nest_share))
         self.old_link_cost = np.asarray(self.value / old_markup)

@@ -72,7 +72,7 @@ def _relinked(text: str, source: Path, names: dict[Path, str], folder: Path) -> 
 def _menus(index: str) -> Iterator[str]:
     """The side menu has a part for each row of the index's table, so pages are listed once."""
     for caption, links in re.findall(r"(?m)^\| (\w[^|]*?) \| (\[.*) \|$", index):
-        entries = re.findall(r"\[(.*?)\]\((\w+)\.md\)", links)
+        entries = re.findall(r"\[([^]]*)\]\((\w+)\.md\)", links)
         lines = "".join(f"{title[0].upper()}{title[1:]} <{page}>\n" for title, page in entries)
         yield f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{lines}```\n"
 

@@ -33,8 +33,8 @@ html_copy_source = html_use_index = html_show_copyright = html_show_sphinx = Fal
 def write_mathml(writer, node):
     """A formula as MathML, which browsers draw with no script."""
     is_block = isinstance(node, nodes.math_block)
-    # The converter knows `aligned` by another name, and an alphabet's letter only in braces.
-    tex = node.astext().replace("{aligned}", "{align*}")
+    # The converter knows two things by other names, and an alphabet's letter only in braces.
+    tex = node.astext().replace("{aligned}", "{align*}").replace(r"\arg", r"\operatorname{arg}")
     tex = re.sub(r"(\\math(?:bb|bf|cal)) +(\w)", r"\1{\2}", tex)
     try:
         mathml = convert(tex, display="block" if is_block else "inline")

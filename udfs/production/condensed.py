@@ -105,14 +105,14 @@ def _products(factors: int) -> tuple[list[tuple[slice, slice, int]], list[Codes]
     """How each run of products is a run of earlier ones times a factor, and for each degree the
     symmetric array of the products' places."""
     listed: list[tuple[int, ...]] = [(each,) for each in range(factors)]
-    steps = []
+    steps: list[tuple[slice, slice, int]] = []
     for degree, factor in product((1, 2), range(factors)):
         run = [at for at, each in enumerate(listed) if len(each) == degree and each[0] >= factor]
         steps.append(
             (slice(len(listed), len(listed) + len(run)), slice(run[0], run[-1] + 1), factor)
         )
         listed += [(factor, *listed[at]) for at in run]
-    places = [
+    places: list[Codes] = [
         np.array(
             [listed.index(tuple(sorted(each))) for each in product(range(factors), repeat=n)],
             np.int64,

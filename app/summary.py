@@ -26,6 +26,8 @@ def print_estimates(lake: Snapshot, truths: Mapping[str, Truth] | None = None) -
 
 def _print_job(lake: Snapshot, spec: JobSpec, truth: Truth) -> None:
     rows = _headline(lake, spec, truth)
+    if len(rows) > _MOST_ROWS:  # rows without a number must not crowd out the results
+        rows.sort(key=lambda row: row["estimate"] is None)
     columns = [
         *_KEYS,
         *(["true value"] if truth else []),

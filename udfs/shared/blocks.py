@@ -182,7 +182,7 @@ def _frozen(value: object) -> pa.Array:
         return not is_arrow
 
     pieces = [memoryview(pickle.dumps(value, protocol=5, buffer_callback=is_inside)), *apart]
-    sizes = np.array([len(pieces), *map(len, pieces)], np.int64).tobytes()
+    sizes = memoryview(np.array([len(pieces), *map(len, pieces)], np.int64).tobytes())
     padded = ((piece, bytes(-len(piece) % _ALIGNMENT)) for piece in (sizes, *pieces))
     whole = pa.py_buffer(b"".join(chain.from_iterable(padded)))
     edges = pa.array([0, whole.size], pa.int32()).buffers()[1]

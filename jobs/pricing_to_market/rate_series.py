@@ -118,7 +118,7 @@ def _jumps(rows: pd.DataFrame, log_cpi: pd.Series | None) -> pd.Series:
     """Whether each rate is too far from the one before to be in the same currency."""
     known = rows[rows[RATE].notna()]
     changes = known[RATE].groupby(known["country"]).diff()
-    ordinary = JUMP_DEVIATIONS * changes.abs().median() / MEDIAN_SIZE
+    ordinary = JUMP_DEVIATIONS * changes.abs().dropna().median() / MEDIAN_SIZE
     entry = known["country"].map(EURO_ENTRY)
     changeover = (known["year"] == entry) | (entry <= _EURO_CASH) & (known["year"] == _EURO_CASH)
     limit = np.fmax(np.where(changeover, _EURO_JUMP, JUMP), ordinary)

@@ -125,7 +125,7 @@ def _in_batches(
     sectors: Sequence[str] = (),
 ) -> dict[Any, Any]:
     """The kernel's results for all replications, in order: on each of `sectors`, or on all rows."""
-    cores = context.executors.most_tasks
+    cores = context.most_tasks
     copies_needed = ceil((_TASKS_A_CORE * cores if cores else _ENOUGH_TASKS) / max(len(sectors), 1))
     size, rows = max(_SMALLEST_BATCH, ceil(len(replications) / copies_needed)), rows.drop("firm_id")
     batches = [replications[at : at + size] for at in range(0, len(replications), size)]

@@ -42,6 +42,11 @@ class Context:
     def spark(self) -> SparkSession:
         return self.executors.spark
 
+    @property
+    def most_tasks(self) -> int | None:
+        """The number of tasks past which more gain nothing, where that is known."""
+        return self.executors.most_tasks
+
     def progress(self, step: str) -> None:
         """Tells the user which step is starting."""
         self.on_progress(step)

@@ -62,7 +62,8 @@ def counterfactual_rows(
     usable = np.isin(status, USABLE)
     solved = usable[markets.of_row]
     columns = {each.name: rows[each.name].to_numpy()[solved] for each in fields(Firms)}
-    firms = Firms(**columns | {"market": Runs(columns["market"]).of_row})
+    columns["market"] = Runs(columns["market"]).of_row
+    firms = Firms(**columns)
     for scenario, (conduct, single_product) in _SCENARIOS.items():
         index, dispersion = np.full((2, len(heads)), np.nan)
         if usable.any():

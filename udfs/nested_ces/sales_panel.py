@@ -64,7 +64,7 @@ def sum_to_firms(
         dispersion=dispersion,
         firm=products.firm[heads].astype(np.int32),
         n_products=periods.sizes,
-        multiproduct=(periods.sizes > 1) | (earlier.of(periods.sizes * 1.0) > 1),
+        multiproduct=(periods.sizes > 1) | (earlier.of(periods.sizes.astype(float)) > 1),
         quantity=periods.sum(products.quantity),
         top_product_share=periods.max(products.value) / revenue,
         least_product_revenue=periods.min(products.value),

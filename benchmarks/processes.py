@@ -39,6 +39,8 @@ def timed(*command, cap=float("inf")):
     print("Running", *command, file=sys.stderr)
     # Both sides of a comparison keep their bytecode, as after an ordinary install.
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    if hasattr(os, "sync"):
+        os.sync()  # or the last command's files would be written in this one's time
     with tempfile.TemporaryFile("w+") as output:
         start, peak = time.perf_counter(), 0
         process = subprocess.Popen(command, stdout=output, env=environment)
@@ -47,7 +49,7 @@ def timed(*command, cap=float("inf")):
                 process.kill()
                 sys.exit(f"The command took {peak:.1f} GB, and the cap is {cap}.")
             with suppress(subprocess.TimeoutExpired):
-                process.wait(0.25)
+                process.wait(0.5)
         seconds = time.perf_counter() - start
         if process.returncode:
             sys.exit(f"The command failed with code {process.returncode}.")

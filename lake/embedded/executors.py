@@ -163,7 +163,10 @@ class _FilePartitions(Partitions):
         def answer(batches: Batches) -> Iterator[pa.RecordBatch]:
             yield pa.record_batch({"path": [str(_dump(_load(task)(batches), task.parent))]})
 
-        return [_load(row[0]) for row in self.source.mapInArrow(answer, "path string").collect()]
+        # Sail leaves the cores some room, and what it reads is likely to be the workers' next job.
+        with self.engine.workers.starting(task.read_bytes()):
+            paths = self.source.mapInArrow(answer, "path string").collect()
+        return [_load(row[0]) for row in paths]
 
 
 def _dump(value: object, folder: Path) -> Path:

@@ -68,6 +68,17 @@ class Workers:
         finally:
             ended.set()
 
+    @contextmanager
+    def starting(self, task: bytes) -> Iterator[None]:
+        """If the block takes long, starts the processes meanwhile, with this task's imports."""
+        ended = threading.Event()
+        for worker in self._workers:
+            threading.Thread(target=worker.prepare, args=(task, ended), daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
+
     def stop(self) -> None:
         for worker in self._workers:
             worker.stop()
@@ -112,6 +123,11 @@ class _Worker:
                 self._serving = queue
                 self._ask("task", task)  # its imports are done before it takes an item
                 _work_off(queue, lambda item: self._ask("item", item))
+
+    def prepare(self, task: bytes, ended: threading.Event) -> None:
+        if self._process is None and not ended.wait(2 * PATIENCE_SECONDS):
+            with self._turn, suppress(Exception):
+                self._ask("task", task)
 
     def abandon(self, queue: object) -> None:
         if self._serving is queue and self._turn.locked():

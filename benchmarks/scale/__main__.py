@@ -1,7 +1,6 @@
 """Times each job as a whole command, on ingested data of two or more sizes."""
 
 import argparse
-import json
 import shutil
 import sys
 import tempfile
@@ -10,22 +9,7 @@ from pathlib import Path
 import markuplake
 from benchmarks.processes import MARKUPLAKE, in_a_process, timed
 
-from .jobs import JOBS
-
-
-def prepare(name, size, folder, memory):
-    """Writes the inputs and the config, and returns the rows of the largest input."""
-    spark = markuplake.spark_session(engine="embedded")
-    tables = JOBS[name].tables(spark, size)
-    for table, frame in tables.items():
-        frame.write.parquet(str(folder / table))
-    config = {
-        "inputs": {table: {"path": table} for table in tables},
-        "jobs": {name: JOBS[name].options},
-        "spark": {"memory": memory},
-    }
-    (folder / "config.yaml").write_text(json.dumps({"lake": "lake", **config}))
-    return spark.read.parquet(str(folder / next(iter(tables)))).count()
+from .jobs import JOBS, prepare
 
 
 def measure(program, name, folder, given):

@@ -1,5 +1,6 @@
 """Each job's inputs at a multiple of its paper's size, its options, and an estimate to show."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import ceil
@@ -7,6 +8,7 @@ from math import ceil
 import numpy as np
 from pyspark.sql import functions as F
 
+import markuplake
 from benchmarks.speed import customs_data
 from markuplake.simulate import bundling, nested_ces, production
 
@@ -101,3 +103,18 @@ JOBS = {
         },
     ),
 }
+
+
+def prepare(name, size, folder, memory):
+    """Writes the inputs and the config, and returns the rows of the largest input."""
+    spark = markuplake.spark_session(engine="embedded")
+    tables = JOBS[name].tables(spark, size)
+    for table, frame in tables.items():
+        frame.write.parquet(str(folder / table))
+    config = {
+        "inputs": {table: {"path": table} for table in tables},
+        "jobs": {name: JOBS[name].options},
+        "spark": {"memory": memory},
+    }
+    (folder / "config.yaml").write_text(json.dumps({"lake": "lake", **config}))
+    return spark.read.parquet(str(folder / next(iter(tables)))).count()

@@ -38,6 +38,16 @@ def _contradictions(solution: Solution, flow: SampleFlow) -> None:
             INCONSISTENT_INPUTS,
             found,
         )
+    elif rate := solution.findings.surcharge:
+        note = (
+            f"There are signs that links include a tax of about {rate:.0%}, which is not certain."
+        )
+        flow.note("firm_accounts", "checked against b2b", note)
+        log.warning(
+            "%s The intervals allow for it. Check that b2b leaves out tax (VAT), as the accounts "
+            "do. If it does, set jobs.network.check_inputs to false.",
+            note,
+        )
 
 
 def _threshold(model: ModelYear, solution: Solution, flow: SampleFlow) -> None:

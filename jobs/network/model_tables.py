@@ -21,7 +21,7 @@ from ...schemas.statuses import (
     gravest,
 )
 from ...udfs.network.economy import Links, final_elasticity, markup, pair_elasticity
-from ...udfs.network.hidden_links import diluted
+from ...udfs.network.hidden_links import LINK_SIZE, diluted
 from ...udfs.network.input_demand import PurchaseBlock
 from ...udfs.network.model_solution import Solution, elasticity_rows, welfare_rows
 from ...udfs.shared.grouping import decoded_later
@@ -88,15 +88,24 @@ def _with_hidden_purchases(
     """The links with `share` and `nest_share`, which allow for those under a threshold."""
     shares = F.col("input_share"), F.col("sector_share")
     if hidden := solution.baseline.hidden:
-        # In other years, the same part of a firm's unrecorded purchases is taken for hidden links.
+        # In other years, the same part of a firm's unrecorded purchases is taken for hidden links,
+        # and every buyer has the mean pull.
         part = hidden.purchases.sum() / np.nansum(model.records.excess.clip(0))
         amount = F.coalesce("hidden", float(part) * or_zero("unrecorded_purchases"))
-        buyers = network.firms.join(model.by_firm({"hidden": hidden.purchases}), FIRM_YEAR, "left")
-        buyers = buyers.select(F.col("firm_id").alias("buyer_id"), "year", amount.alias("hidden"))
+        usual = np.average(hidden.pull, weights=hidden.pull > 0)
+        of_year = model.by_firm({"hidden": hidden.purchases, "pull": hidden.pull})
+        buyers = network.firms.join(of_year, FIRM_YEAR, "left").select(
+            F.col("firm_id").alias("buyer_id"),
+            "year",
+            amount.alias("hidden"),
+            F.coalesce("pull", F.lit(float(usual))).alias("pull"),
+        )
         links = links.join(broadcast_if_small(buyers, network.firm_years), ["buyer_id", "year"])
-        parts = zip(model.sectors, hidden.parts, strict=True)
-        links = join_values(links, parts, sector="string", part="double")
-        shares = diluted(F.col("value"), *shares, F.col("hidden"), or_zero("part"))
+        reach = zip(model.sectors, hidden.reach, strict=True)
+        links = join_values(links, reach, sector="string", reach="double")
+        size = LINK_SIZE * F.least("hidden", F.lit(hidden.threshold))
+        in_nest = F.least(F.col("pull") * or_zero("reach"), F.lit(1.0))
+        shares = diluted(F.col("value"), *shares, F.col("hidden"), size, in_nest)
     return links.withColumns({"share": shares[0], "nest_share": shares[1]})
 
 

@@ -16,9 +16,9 @@ from pyspark.sql import functions as F
 from ...lake.machine import SERVERLESS_TASK_BYTES, on_serverless, task_memory_bytes
 from ...schemas.errors import EmptySampleError, listing
 from ...schemas.jobs.network import NetworkOptions
-from ...udfs.network.economy import Firms, Links, Side
+from ...udfs.network.economy import Firms, Links, Records, Side
 from ...udfs.network.elasticity_fit import FitSettings
-from ...udfs.network.input_checks import MOST_UNMATCHED, Records
+from ...udfs.network.input_checks import MOST_UNMATCHED
 from ...udfs.network.link_passes import (
     BLOCK_LINKS,
     BuildBlock,

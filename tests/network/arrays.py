@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from markuplake.simulate.network import record
-from markuplake.udfs.network.economy import Firms, Links
+from markuplake.udfs.network.economy import Firms, Links, Records
 from markuplake.udfs.network.elasticity_fit import FitSettings
-from markuplake.udfs.network.input_checks import Records
 from markuplake.udfs.network.link_passes import BLOCK_LINKS, LocalLinks
 from markuplake.udfs.network.model_solution import ScenarioSettings, solve
 

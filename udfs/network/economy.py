@@ -16,6 +16,8 @@ Side = Literal["seller", "buyer"]
 
 COMMON = 3
 """Sigma, rho and eta come first in a vector of parameters, and then one sigma a sector."""
+LEAST_FIRMS = 30
+"""With fewer, neither the spread of residuals nor a share of firms says much."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,37 @@ class Firms(_Columns):
     def sellers_by_sector(self) -> Codes:
         """How many of each sector's firms sell to other firms."""
         return np.bincount(self.sector, self.buyers > 0).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Records:
+    """What the year's inputs say beyond the firms and links of the model."""
+
+    reported_sales: Floats
+    """Before they were raised to cover links and exports."""
+    recorded: Floats
+    """Purchases from any seller, in the sample or not."""
+    excess: Floats
+    """Materials less those purchases and imports; NaN where the accounts have no materials."""
+    counted: bool = True
+    """Whether a positive excess is in the firm's labour."""
+    outside: float = 0.0
+    """The share of the value of links that has an end outside the sample."""
+    unmatched: float = 0.0
+    """The part of that share which has an end without accounts, if it may exceed the limit."""
+    checked: bool = True
+    """Whether what is found decides a status."""
+    imputed: bool = True
+    """Whether a counted excess may be read as links under a threshold, or as noise."""
+
+    @classmethod
+    def complete(cls, firms: Firms) -> "Records":
+        return cls(firms.sales, firms.purchases, np.full(len(firms), np.nan))
+
+    @property
+    def has_materials(self) -> bool:
+        """Whether the costs of nearly all firms include any purchases that b2b lacks."""
+        return bool(self.counted and np.isfinite(self.excess).mean() > 0.9)
 
 
 @dataclass(frozen=True)

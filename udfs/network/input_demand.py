@@ -20,7 +20,7 @@ from .economy import (
     price_step,
     ratio,
 )
-from .hidden_links import NOTHING, Hidden
+from .hidden_links import NOTHING, Hidden, Rivals
 from .link_passes import ByFirm
 
 # Of the search for each pair's markup. It must be finer than the equilibrium that it is inside.
@@ -38,6 +38,8 @@ class Loss:
     under: float = 0.0
     pools: Floats | float = 1.0
     """The part of each pool of hidden links that is left."""
+    part: float = 1.0
+    """That of every link."""
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,23 @@ class InputMix(NamedTuple):
     """The share of cost that goes to each unit of `domestic`."""
 
 
+class Shares(NamedTuple):
+    """Of a buyer's spending on goods, at some prices."""
+
+    of_nest: Floats
+    """By link. It is the input share too, unless some links are hidden."""
+    input_share: Floats
+    sector_share: Floats
+    term: Floats
+    """By nest, its term in the equation for the price of intermediates."""
+    domestic: Floats
+    """By buyer, the sum of those."""
+
+
 class Purchases(NamedTuple):
     """By link, except for `domestic`."""
 
     domestic: Floats
-    """By buyer, the sum over sectors in the equation for the price of intermediates."""
     input_share: Floats
     elasticity: Floats
     sales: Floats
@@ -127,18 +141,13 @@ class PurchaseBlock:
         nests = Runs(links.buyer, sector)
         self.nest, self.nest_sector = nests.of_row, sector[nests.starts].astype(np.int32)
         self.nest_buyer = links.buyer[nests.starts].astype(np.intp) - span.start
-        self.pooled_shares = np.zeros((2, 0))
+        self.rivals: Rivals | None = None
         if hidden:
-            pooled, nest = hidden.bought(links, span, firms)
-            general = pooled[np.flatnonzero(nest >= len(nests.starts))]
-            seller, self.value = (
-                np.append(seller, pooled.seller),
-                np.append(self.value, pooled.value),
-            )
-            self.nest = np.append(self.nest, nest)
-            self.nest_sector = np.append(self.nest_sector, general.seller - len(firms))
-            self.nest_buyer = np.append(self.nest_buyer, general.buyer - span.start)
-            self.pooled_shares = np.stack([pooled.input_share, pooled.sector_share])
+            pool, buyer, value, self.rivals = hidden.bought(links, nests, span)
+            seller, self.value = np.append(seller, len(firms) + pool), np.append(self.value, value)
+            self.nest = np.append(self.nest, len(nests) + np.arange(len(pool)))
+            self.nest_sector = np.append(self.nest_sector, pool.astype(np.int32))
+            self.nest_buyer = np.append(self.nest_buyer, buyer - span.start)
         # Sellers are numbered within the block, so that work on a link stays in the cache.
         self.sellers, self.seller = np.unique(seller, return_inverse=True)
         self.seller_sector = np.append(firms.sector, np.arange(hidden.pools))[self.sellers]
@@ -155,16 +164,14 @@ class PurchaseBlock:
         self.nest_sigma, self.seller_sigma = sigmas[self.nest_sector], sigmas[self.seller_sector]
         self.sigma, spent = self.nest_sigma[self.nest], np.bincount(self.nest, self.value)
         self.nest_share = spent / (self.own.purchases + self.own.imports)[self.nest_buyer]
-        input_share = self.value / spent[self.nest]
-        # The firms behind a pool keep their shares of each buyer, and so their elasticity.
-        known, sigma, (own, nest) = elasticities, self.sigma[self.recorded :], self.pooled_shares
-        self.pooled_elasticity = pair_elasticity(
-            own, nest, sigma, known.rho, known.eta, known.cournot
-        )
-        old_markup = markup(self._elasticity(input_share, self.nest_share))
+        old = self._old_shares()
+        old_markup = markup(self._elasticity(old))
         self.old_link_cost = np.asarray(self.value / old_markup)
         # The old markup is taken out here, so that a pass needs only the new price.
-        self.weight = input_share * old_markup ** (self.sigma - 1)
+        self.weight = old.of_nest * old_markup ** (self.sigma - 1)
+
+    def _old_shares(self) -> Shares:
+        return self._shares(self.value / np.bincount(self.nest, self.value)[self.nest], 0.0)
 
     def under(self, variant: Variant) -> "PurchaseBlock":
         """The same links in another reading of the data. The latest is kept for the next pass."""
@@ -182,7 +189,7 @@ class PurchaseBlock:
         pools = np.broadcast_to(loss.pools, self.count - len(loss.firms))
         left = np.append(~loss.firms, pools)[self.sellers][self.seller] * (self.value >= loss.under)
         left *= ~loss.firms[self.span][self.nest_buyer][self.nest]
-        return self.value * np.maximum(left, TRACE)
+        return self.value * np.maximum(left * loss.part, TRACE)
 
     def left_by(self, loss: Loss) -> ByFirm:
         """Each firm's sales to firms, and its purchases, after the loss."""
@@ -214,9 +221,8 @@ class PurchaseBlock:
 
     def profit_slopes(self) -> ByFirm:
         """As `SalesBlock.link_slopes`, for readings of the data that only this block can make."""
-        known, share = self.elasticities, self.value / np.bincount(self.nest, self.value)[self.nest]
-        of_eta, lerner = share * self.nest_share[self.nest], 1 - self.old_link_cost / self.value
-        share[self.recorded :], of_eta[self.recorded :] = np.cumprod(self.pooled_shares, axis=0)
+        known, (_, share, sector_share, *_) = self.elasticities, self._old_shares()
+        of_eta, lerner = share * sector_share, 1 - self.old_link_cost / self.value
         slopes = [
             self.value * weight * (1 if known.cournot else (lerner * elasticity) ** 2)
             for weight, elasticity in (
@@ -253,38 +259,41 @@ class PurchaseBlock:
         appeal *= self.weight
         if guess.discriminating:
             appeal *= np.exp((1 - self.sigma) * self._pair_markups(appeal, guess.log_foreign_price))
-        share, term, domestic, elasticity = self._shares(appeal, guess.log_foreign_price)
+        shares = self._shares(appeal, guess.log_foreign_price)
+        domestic = shares.domestic
         inputs = choose_inputs(self.own, domestic, guess.log_foreign_price, self.elasticities)
         budget = self.own.cost * guess.spending[self.span] * inputs.nest_share
-        sales = share * (term * budget[self.nest_buyer])[self.nest]
-        return Purchases(domestic, share, elasticity, sales)
+        sales = shares.of_nest * (shares.term * budget[self.nest_buyer])[self.nest]
+        return Purchases(domestic, shares.input_share, self._elasticity(shares), sales)
 
-    def _shares(self, appeal: Floats, log_foreign: float) -> tuple[Floats, Floats, Floats, Floats]:
-        """Input shares by link, terms of the price index by nest and by buyer, and elasticities.
-
-        `appeal` is each link's term in its nest's price index, and is overwritten.
-        """
+    def _shares(self, appeal: Floats, log_foreign: float) -> Shares:
+        """`appeal` is each link's term in its nest's price index, and is overwritten."""
         rho = self.elasticities.rho
         # Suppliers within a sector (equation 13), and then sectors and imports (equation 12).
-        index = np.bincount(self.nest, appeal)
-        share = np.divide(appeal, index[self.nest], out=appeal)
-        term = self.nest_share * np.exp(np.log(index) * (1 - rho) / (1 - self.nest_sigma))
+        index = np.bincount(self.nest, appeal).astype(float, copy=False)
+        power = (1 - rho) / (1 - self.nest_sigma)
+        input_share = of_nest = np.divide(appeal, index[self.nest], out=appeal)
+        if self.rivals:
+            term, crowding = self.rivals.mix(self.nest_share, index, power)
+        else:
+            term = np.exp(np.log(index) * power)
+        term *= self.nest_share
         domestic = np.bincount(self.nest_buyer, term, len(self.own)).astype(float, copy=False)
-        total = domestic + _foreign_term(self.own, log_foreign, rho)
-        return share, term, domestic, self._elasticity(share, term / total[self.nest_buyer])
-
-    def _elasticity(self, input_share: Floats, nest_share: Floats) -> Floats:
-        known = self.elasticities
-        elasticity = pair_elasticity(
-            input_share, nest_share[self.nest], self.sigma, known.rho, known.eta, known.cournot
+        sector_share = (
+            term / (domestic + _foreign_term(self.own, log_foreign, rho))[self.nest_buyer]
         )
-        elasticity[self.recorded :] = self.pooled_elasticity
-        return elasticity
+        if self.rivals:
+            # The product of a link's two shares is its own share of all goods, whatever its rivals.
+            input_share, sector_share = of_nest * crowding[self.nest], sector_share / crowding
+            sector_share[len(index) - len(self.rivals.links) :] /= self.rivals.links
+        return Shares(of_nest, input_share, sector_share[self.nest], term, domestic)
+
+    def _elasticity(self, shares: Shares) -> Floats:
+        known, (_, share, sector_share, *_) = self.elasticities, shares
+        return pair_elasticity(share, sector_share, self.sigma, known.rho, known.eta, known.cournot)
 
     def _slope(self, elasticity: Floats, share: Floats) -> Floats:
-        slope = elasticity_slope(elasticity, share, self.sigma, self.elasticities.cournot)
-        slope[self.recorded :] = 0
-        return slope
+        return elasticity_slope(elasticity, share, self.sigma, self.elasticities.cournot)
 
     def _pair_markups(self, at_cost: Floats, log_foreign_price: float) -> Floats:
         """The log markups at which each buyer's suppliers are all at their best response.
@@ -298,8 +307,9 @@ class PurchaseBlock:
         damping, last_error = 1.0, np.inf
         for _ in range(MAX_ROUNDS):
             appeal = at_cost * np.exp((1 - self.sigma) * log_markup)
-            share, _, _, elasticity = self._shares(appeal, log_foreign_price)
-            step = price_step(log_markup, elasticity, self._slope(elasticity, share))
+            shares = self._shares(appeal, log_foreign_price)
+            elasticity = self._elasticity(shares)
+            step = price_step(log_markup, elasticity, self._slope(elasticity, shares.input_share))
             error = np.abs(step).max()
             if error < MARKUP_TOLERANCE:
                 self._log_markup = log_markup

@@ -22,13 +22,14 @@ from ...schemas.statuses import (
 )
 from ..shared.grouping import Codes, Flags, Floats
 from ..stats.intervals import critical_value
-from .economy import COMMON, Elasticities, Firms, Side
+from .economy import COMMON, Elasticities, Firms, Records, Side
 from .elasticity_fit import ElasticityFit, FitSettings, estimate
 from .hidden_links import Hidden
 from .imputation import complete
-from .input_checks import Findings, LinkSizes, Records, examine, r_squared
+from .input_checks import Findings, examine, r_squared
 from .input_demand import PurchaseBlock
 from .link_passes import BuildBlock, LinkStore, Passes, SumOverLinks, fixed_point, share_passes
+from .link_sizes import LinkSizes
 from .price_equilibria import Baseline, CostResidual, Counterfactual, Pricing, compare, equilibrium
 from .robust_fit import estimate_robustly
 from .uncertainty import WelfareErrors, doubts
@@ -129,7 +130,7 @@ def solve(
     firms, hidden = complete(store, firms, records)
     noise, completed = reported.cost - firms.cost, _WithHiddenSales(store, hidden)
     if settings.robust:
-        fit, draws, screened = estimate_robustly(completed, firms, settings)
+        fit, draws, screened = estimate_robustly(completed, firms, settings, hidden)
         firms, kept = screened.linear.firms, screened.kept
     else:
         (fit, draws), kept = estimate(completed, firms, settings), np.ones(len(firms), dtype=bool)
@@ -143,7 +144,7 @@ def solve(
     base = Baseline(firms, elasticities, link_cost, reaches, hidden)
     sizes = LinkSizes.of(by_buyer, lambda block: block.value[: block.recorded])
     estimated = fit.converged and bool(np.isnan(settings.given).any())
-    findings = examine(reported, records, sizes, base.model_cost, kept, estimated)
+    findings = examine(reported, records, sizes, base, kept, estimated)
 
     # Section 5: an equilibrium for each pricing rule.
     failure = INCONSISTENT_INPUTS if findings.other_units else _why_unsolvable(fit, firms)
@@ -165,7 +166,8 @@ def solve(
     # Beyond the paper: what incomplete records may have done, and the errors of welfare.
     doubted = {}
     if settings.robust:
-        doubted = doubts(by_buyer, base, screened, records, sizes, noise, settings.seed)
+        signs = sizes, noise, findings.surcharge
+        doubted = doubts(by_buyer, base, screened, records, *signs, settings.seed)
     errors = {}
     if solution.solved:
         settled = {rule: point for rule, point in solved.items() if point.converged}

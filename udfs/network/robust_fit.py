@@ -7,6 +7,7 @@ firm whose cost is ten times too low the weight of thousands. Here the model's c
 
 where X is the gradient of the log of the model's cost. This is the gamma quasi-likelihood, which
 needs observed cost to be right only on average. Robust fits first find the firms to leave out.
+Where links are imputed, a firm weighs less the more of its model cost may rest on them.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +19,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..shared.grouping import Flags, Floats
-from .economy import COMMON, Firms, final_elasticity
+from .economy import COMMON, LEAST_FIRMS, Firms, final_elasticity
 from .elasticity_fit import (
     PRECISION,
     ElasticityFit,
@@ -29,7 +30,8 @@ from .elasticity_fit import (
     normal_equations,
     resample,
 )
-from .input_checks import LEAST_FIRMS
+from .firm_weights import FirmWeights
+from .hidden_links import NOTHING, Hidden
 from .link_passes import LinkStore, run_together
 
 HUBER, TUKEY = 1.345, 4.685
@@ -49,6 +51,8 @@ class Linear:
     model_cost: Floats
     slopes: Floats
     """Of log(observed / model cost), in the inverses of sigma, rho, eta and the sector's sigma."""
+    weight: Floats | float = 1.0
+    """In the fit. The mean is one."""
 
     @classmethod
     def of(cls, firms: Firms, values: Floats, link_slopes: Floats, cournot: bool) -> "Linear":
@@ -66,7 +70,7 @@ class Linear:
     def products(self, residual: Floats, weights: Floats | Flags) -> Floats:
         """By sector, the weighted 5 x 5 products of the slopes and the residual."""
         columns = np.vstack([self.slopes, residual])
-        weighted = columns * weights
+        weighted = columns * (weights * self.weight)
         edges = np.append(0, np.cumsum(np.bincount(self.firms.sector)))
         return np.stack([weighted[:, a:b] @ columns[:, a:b].T for a, b in pairwise(edges)])
 
@@ -79,9 +83,10 @@ class Linear:
     def influence(self, kept: Flags, moving: Flags) -> Iterator[Floats]:
         """For each parameter, how far a unit residual of each firm would move its inverse."""
         inverse = _inverse(normal_equations(self.products(self.ratio, kept))[0], moving)
+        weight = kept * self.weight
         for row in inverse:
             own = row[COMMON + self.firms.sector]
-            yield -(row[:COMMON] @ self.slopes[:COMMON] + own * self.slopes[COMMON]) * kept
+            yield -(row[:COMMON] @ self.slopes[:COMMON] + own * self.slopes[COMMON]) * weight
 
     def leverage(self, kept: Flags, moving: Flags) -> Floats:
         """The diagonal of the hat matrix."""
@@ -119,7 +124,7 @@ class Screened:
 
 
 def estimate_robustly(
-    store: LinkStore, firms: Firms, settings: FitSettings
+    store: LinkStore, firms: Firms, settings: FitSettings, hidden: Hidden = NOTHING
 ) -> tuple[ElasticityFit, Floats, Screened]:
     """As `elasticity_fit.estimate`, and which firms were kept."""
     model, values = _Model(store, firms, settings), settings.start
@@ -136,6 +141,15 @@ def estimate_robustly(
         # mistyped, and then as many smaller errors have passed, perhaps all on one side.
         tail = np.expm1(np.sign(logs) * settings.screen * spread) * ~kept
         doubt = float(np.hypot(tail.mean(), (1 - kept.mean()) * spread))
+    if hidden:
+        # A first fit trusts the firms that rest least on imputed links. Their residuals then show
+        # how much noise there is besides.
+        model.mend(kept, values)
+        weights = FirmWeights.of(model.firms, hidden)
+        model.weight = weights.given(constant=0.0, slope=1.0)
+        for _ in range(2):
+            values = model.fit(partial(_gamma, kept=kept), values, precision=1.0).values
+            model.weight = weights.fitted_to(model.at(values).ratio - 1, kept)
     # Mending a firm's final sales moves the others' shares of final demand, and so the estimate.
     for _ in range(1 if kept.all() else 2):
         model.mend(kept, values)
@@ -179,6 +193,7 @@ class _Model:
         self.sum_over_links = store.arrange("seller", partial(SalesBlock, firms=firms))
         self.reported = self.firms = firms
         self.settings, self.passes = settings, 0
+        self.weight: Floats | float = 1.0
         self.last: tuple[Floats, Floats] | None = None
 
     def _link_slopes(self, values: Floats) -> Floats:
@@ -189,7 +204,8 @@ class _Model:
         return self.last[1]
 
     def at(self, values: Floats) -> Linear:
-        return Linear.of(self.firms, values, self._link_slopes(values), self.settings.cournot)
+        linear = Linear.of(self.firms, values, self._link_slopes(values), self.settings.cournot)
+        return replace(linear, weight=self.weight)
 
     def fit(self, criterion: Criterion, start: Floats, precision: float) -> ElasticityFit:
         def one_pass(trials: dict[int, Floats]) -> list[Floats]:
@@ -197,7 +213,7 @@ class _Model:
             residual, weights, loss = criterion(linear.ratio)
             products = linear.products(residual, weights)
             # The search reads what it minimises from the place of the sum of squares.
-            products[:, -1, -1] = np.bincount(self.firms.sector, loss)
+            products[:, -1, -1] = np.bincount(self.firms.sector, loss * self.weight)
             return [products]
 
         search = gauss_newton(self.settings, start, precision**2 / len(self.firms))

@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 
 from ..shared.grouping import Flags, Floats
-from .economy import COMMON, Elasticities
+from .economy import COMMON, LEAST_FIRMS, Elasticities, Records
 from .imputation import LEAST_LABOR
-from .input_checks import LEAST_FIRMS, LinkSizes, Records
 from .input_demand import TRACE, Loss, PurchaseBlock, Variant
 from .link_passes import ByFirm, FixedPoint, Passes, SumOverLinks, share_passes
+from .link_sizes import LinkSizes
 from .price_equilibria import Baseline, CostResidual, Pricing, State, nearby_state
 from .robust_fit import Linear, Screened
 
@@ -53,9 +53,13 @@ def doubts(
     records: Records,
     sizes: LinkSizes,
     removed: Floats,
+    surcharge: float,
     seed: int,
 ) -> dict[str, Doubt]:
-    """By name, those that the records give cause for. `removed` from costs was taken for noise."""
+    """By name, those that the records give cause for.
+
+    `removed` from costs was taken for noise, and `surcharge` is a tax that the links may include.
+    """
     firms, kept = base.firms, screened.kept
     inverse, found = 1 / base.elasticities.vector, {}
 
@@ -63,6 +67,7 @@ def doubts(
         (slopes,) = by_buyer(lambda block: [block.under(variant).profit_slopes()])
         slopes = variant.hidden.passed_on(slopes)
         other = Linear.of(variant.firms, 1 / inverse, slopes, base.elasticities.cournot)
+        other = replace(other, weight=screened.linear.weight)
         among = kept & ~variant.loss.firms if variant.loss else kept
         moved = other.ratio / screened.linear.ratio - 1
         pulls = (times * moved * each for each in other.influence(among, screened.moving))
@@ -102,6 +107,8 @@ def doubts(
         again = 1 - variant.firms.purchases.sum() / links
         if again > 0.01:
             add("outside", variant, (1 - left) / again, ANY_LINKS)
+    if surcharge:
+        add("tax", _after(by_buyer, base, Loss(nobody, part=1 / (1 + surcharge)), knows=False))
     if not kept.all():
         pulls = screened.linear.influence(kept, screened.moving)
         margin = screened.doubt * np.abs([pull.sum() for pull in pulls])

@@ -92,13 +92,12 @@ def _with_hidden_purchases(
         # and every buyer has the mean pull.
         part = hidden.purchases.sum() / np.nansum(model.records.excess.clip(0))
         amount = F.coalesce("hidden", float(part) * or_zero("unrecorded_purchases"))
-        usual = np.average(hidden.pull, weights=hidden.pull > 0)
         of_year = model.by_firm({"hidden": hidden.purchases, "pull": hidden.pull})
         buyers = network.firms.join(of_year, FIRM_YEAR, "left").select(
             F.col("firm_id").alias("buyer_id"),
             "year",
             amount.alias("hidden"),
-            F.coalesce("pull", F.lit(float(usual))).alias("pull"),
+            F.coalesce("pull", F.lit(float(hidden.pull.mean()))).alias("pull"),
         )
         links = links.join(broadcast_if_small(buyers, network.firm_years), ["buyer_id", "year"])
         reach = zip(model.sectors, hidden.reach, strict=True)

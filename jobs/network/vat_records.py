@@ -256,27 +256,21 @@ def sum_to_firms(
         # What one of its ids sells inside the firm, another has bought.
         members = members.withColumn("inside_purchases", or_zero("inside"))
     members = groups.to_firms(members.withColumn("vat_id", F.col("firm_id")), "firm_id")
-    rank = (
-        F.col("vat_id") == F.col("firm_id"),
-        F.coalesce("sales", F.lit(-math.inf)),
-        F.col("vat_id"),
-    )
+    is_head = F.col("vat_id") == F.col("firm_id")
     # Each column, and the one that an id must have to give it: an industry goes with its sector.
     of_head = {"sector": "sector", "industry": "sector"}
     of_head |= {name: name for name in accounts.columns if name.startswith("head_")}
     apart = ("firm_id", "year", "sales", "inside", "vat_id", *of_head)
     summed = [name for name in members.columns if name not in apart]
     gross, net = F.sum("sales"), F.sum(F.col("sales") - or_zero("inside"))
-    firms = context.materialise(
-        members.groupBy("firm_id", "year").agg(
-            F.when(F.abs(net) <= ROUNDING * gross, 0.0).otherwise(net).alias("sales"),
-            *(F.sum(name).alias(name) for name in summed),
-            *(
-                max_by(F.col(n), *rank, where=present(given)).alias(n)
-                for n, given in of_head.items()
-            ),
-        )
+    firms = members.groupBy("firm_id", "year").agg(
+        F.when(F.abs(net) <= ROUNDING * gross, 0.0).otherwise(net).alias("sales"),
+        *(F.sum(name).alias(name) for name in summed),
+        *(F.max(F.when(is_head & present(by), F.col(n))).alias(n) for n, by in of_head.items()),
     )
+    if groups.rows:
+        firms = _filled_in(firms, members.where(~is_head), of_head)
+    firms = context.materialise(firms)
     (after,) = sizes(firms, [], value="sales")
     flow.record(
         "firm_accounts",
@@ -285,3 +279,18 @@ def sum_to_firms(
         after,
     )
     return firms
+
+
+def _filled_in(firms: DataFrame, others: DataFrame, of_head: Mapping[str, str]) -> DataFrame:
+    """What the head id lacks, from the other ids. Only they are ranked, since ranking is slow."""
+    rank = F.coalesce("sales", F.lit(-math.inf)), F.col("vat_id")
+    largest = others.groupBy(FIRM_YEAR).agg(
+        *(
+            max_by(F.col(n), *rank, where=present(by)).alias(f"other_{n}")
+            for n, by in of_head.items()
+        )
+    )
+    filled = {
+        n: F.when(present(by), F.col(n)).otherwise(F.col(f"other_{n}")) for n, by in of_head.items()
+    }
+    return firms.join(largest, FIRM_YEAR, "left").withColumns(filled).select(firms.columns)

@@ -169,7 +169,8 @@ class NetworkOptions(JobOptions):
         description="Give the status `inconsistent_inputs` or `censored` where the inputs show it. "
         "The signs include links under 1% or over 100% of sales, half of their value without "
         "accounts, links and exports above sales in over 5% of firms, purchases above `materials` "
-        "by one rate, an R² of costs under 0.5, and over 10% of gross errors.",
+        "in most large buyers, costs that a tax on purchases explains, an R² of costs under 0.5, "
+        "and over 10% of gross errors. Weaker signs of a tax widen the intervals.",
     )
 
     @model_validator(mode="after")

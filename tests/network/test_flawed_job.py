@@ -21,6 +21,7 @@ from markuplake.udfs.network.input_demand import PurchaseBlock
 from .arrays import from_flawed
 from .frames import QUICK, Run, assert_flow_has_no_gaps
 from .test_job import assert_same_results
+from .test_tax_signs import weak_signs
 
 ECONOMY = random_economy(300, 2000, sectors=3)
 CLEAN = record(ECONOMY, calibrate(ECONOMY), 2012)
@@ -126,6 +127,14 @@ def test_a_fault_of_the_inputs_reaches_every_table(spark, caplog, flaws, options
         assert status in set(run.table(name).status)
     for name in ("estimates", "markups", "firms", "firm_changes", "pair_changes"):
         assert "ok" not in set(run.table(name).status)
+
+
+@pytest.mark.slow
+def test_a_possible_tax_is_in_the_warnings_and_the_diagnostics(spark, caplog):
+    run = Run(spark, weak_signs(), evidence="none", bootstrap=10)
+    assert "The intervals allow for it" in caplog.text
+    assert "a tax of about" in run.line("firm_accounts", "checked against").note
+    assert all("error_tax" in dict(each) for each in run.table("estimates").diagnostics)
 
 
 def test_a_part_of_the_scorecard(spark):

@@ -201,6 +201,7 @@ def shuffled(column):
         (with_accounts(labor_cost=CLEAN["firm_accounts"].labor_cost / 1000), "labor_cost"),
         (spoil(CLEAN, {"tax_included": 0.21}), "tax (VAT)"),
         (spoil(CLEAN, {"tax_included": 0.025, "threshold": 1e-9}), "materials, by about 2.5%"),
+        (spoil(CLEAN, {"tax_included": 0.06, "threshold": 0.4}), "exceed their materials"),
         (spoil(CLEAN, {"missing_accounts": 0.6}), "write their ids alike"),
         (shuffled("firm_id"), "the ids match"),
         (shuffled("labor_cost"), "R² is"),

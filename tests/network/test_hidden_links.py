@@ -4,8 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from markuplake.simulate.network import calibrate, random_economy, record, spoil
+from markuplake.simulate.network import calibrate, random_economy, record, spoil, true_welfare
+from markuplake.udfs.network.firm_weights import FirmWeights
+from markuplake.udfs.network.hidden_links import Rivals
 from markuplake.udfs.network.imputation import complete
 from markuplake.udfs.network.model_solution import ScenarioSettings, welfare_rows
 
@@ -22,6 +26,19 @@ def large_gains(seed, firms=600):
         sigma_sector=np.array([2.2, 2.8, 3.4, 4.0]),
         taste=rng.lognormal(0, 1.5, firms),
         labor_weight=rng.uniform(0.15, 0.45, firms),
+    )
+
+
+def few_suppliers(seed, firms=1000):
+    """A gain of about 6%, and most buyers have one supplier or none in each sector."""
+    rng = np.random.default_rng([seed, 9])
+    return replace(
+        random_economy(firms, 8 * firms, 8, seed=seed),
+        rho=2.2,
+        eta=1.6,
+        sigma_sector=rng.uniform(2.2, 4.5, 8),
+        taste=rng.lognormal(0, 1.8, firms),
+        labor_weight=rng.uniform(0.2, 0.5, firms),
     )
 
 
@@ -53,15 +70,86 @@ def test_imputing_mends_what_counting_as_labour_gets_wrong():
     assert welfare(data, robust=True) != pytest.approx(truth, abs=0.005)
 
 
+def test_welfare_is_within_half_a_point_where_buyers_have_few_suppliers_in_a_sector():
+    economy = few_suppliers(0)
+    found = welfare(from_flawed(spoil(records_of(economy), {"threshold": 0.6})), robust=True)
+    assert found == pytest.approx(list(true_welfare(economy, 1e-6).values()), abs=0.005)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 6))
 @pytest.mark.parametrize("cournot", [False, True])
-def test_welfare_is_within_half_a_point_in_other_economies(seed, cournot):
-    economy = replace(large_gains(seed), cournot=cournot)
+@pytest.mark.parametrize("design", [large_gains, few_suppliers])
+def test_welfare_is_within_half_a_point_in_other_economies(design, seed, cournot):
+    economy = replace(design(seed), cournot=cournot)
     whole = records_of(economy)
     truth = welfare(from_flawed(whole), given=true_vector(economy), cournot=cournot)
     found = welfare(from_flawed(spoil(whole, {"threshold": 0.6})), robust=True, cournot=cournot)
     assert found == pytest.approx(truth, abs=0.005)
+
+
+def test_a_nest_with_a_chance_of_a_rival_is_the_mean_of_the_nests_with_and_without():
+    sigma, rho, chance, recorded, rival = 4.0, 2.2, 0.3, 5.0, 2.0
+    prices = np.array([0.9, 1.3])
+
+    def sales(values):
+        """Of one sector, at the new prices, for a given price of all goods."""
+        terms = values / values.sum() * prices ** (1 - sigma)
+        return values.sum() * terms.sum() ** ((1 - rho) / (1 - sigma)) * terms / terms.sum()
+
+    states = np.array([sales(np.array([recorded, each])) for each in (0.0, rival)])
+    weighted = states * np.array([[1 - chance], [chance]])
+    shares = states / states.sum(axis=1, keepdims=True)
+
+    rivals = Rivals(links=np.array([chance]), share=np.ones(1), beside=np.array([0]))
+    spent = np.array([recorded, chance * rival])
+    term, share = rivals.mix(spent, prices ** (1 - sigma), np.full(2, (1 - rho) / (1 - sigma)))
+    np.testing.assert_allclose(spent * term, weighted.sum(axis=0))
+    np.testing.assert_allclose(share, (weighted * shares).sum(axis=0) / weighted.sum(axis=0))
+
+
+@pytest.mark.parametrize(("usual", "odds"), [(0.0, (0.8, 1.25)), (0.8, (4, 150))])
+def test_hidden_links_go_where_buyers_buy_only_if_small_links_do(usual, odds):
+    # Sellers are dealt out anew: at random, or with this chance from the buyer's usual sector.
+    accounts, b2b, rng = WHOLE["firm_accounts"], WHOLE["b2b"], np.random.default_rng(0)
+    by_sector = accounts.sort_values("sector").firm_id.to_numpy().reshape(4, -1)
+    sector = b2b.buyer_id.factorize()[0] % 4
+    sector = np.where(rng.random(len(b2b)) < usual, sector, rng.integers(0, 4, len(b2b)))
+    sellers = by_sector[sector, rng.integers(0, by_sector.shape[1], len(b2b))]
+    tables = spoil(WHOLE | {"b2b": b2b.assign(seller_id=sellers)}, {"threshold": 0.6})
+    data = with_accounts(tables, sales=accounts.sales + 10 * b2b.value.max())
+    _, hidden = complete(data.store(), data.firms, data.records)
+    assert odds[0] < hidden.affinity < odds[1]
+
+
+def test_sellers_of_each_size_get_their_share_of_the_hidden_sales():
+    whole = records_of(few_suppliers(0, 3000))
+    data = from_flawed(spoil(whole, {"threshold": 0.6}))
+    true = from_flawed(whole).firms.network_sales - data.firms.network_sales
+    _, hidden = complete(data.store(), data.firms, data.records)
+    third = np.argsort(np.argsort(data.firms.sales)) // 1000
+    imputed = np.bincount(third, hidden.sales.sum(axis=0))
+    np.testing.assert_allclose(imputed, np.bincount(third, true), rtol=0.15)
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.3])
+def test_firms_weigh_as_the_inverse_of_their_variance(noise):
+    rng = np.random.default_rng(0)
+    exposure = rng.lognormal(0, 1.5, 20_000)
+    variance = noise**2 + 0.05**2 * exposure
+    residual, kept = rng.normal(0, np.sqrt(variance)), np.arange(len(exposure)) > 0
+    residual[0] = 1000
+    weights = FirmWeights(exposure, np.ones(len(exposure))).fitted_to(residual, kept)
+    np.testing.assert_allclose(weights, 1 / variance / np.mean(1 / variance), rtol=0.2)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**5), st.integers(1, 12), st.floats(0.2, 0.8), st.booleans())
+def test_the_pools_neither_make_nor_lose_money(seed, sectors, hidden, cournot):
+    economy = random_economy(150, 1500, sectors, cournot, seed)
+    data = from_flawed(spoil(records_of(economy), {"threshold": hidden}))
+    found = data.solve(block_links=200, given=true_vector(economy), cournot=cournot)
+    assert max(each.checks["budget_gap"] for each in found.counterfactuals) < 1e-7
 
 
 def test_the_pools_keep_the_accounts_whatever_the_blocks():

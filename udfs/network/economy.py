@@ -62,6 +62,16 @@ class Firms(_Columns):
         """The observed cost, C^E of section 4."""
         return self.labor + self.purchases + self.imports
 
+    @cached_property
+    def import_share(self) -> Floats:
+        """Of spending on goods."""
+        return ratio(self.imports, self.purchases + self.imports)
+
+    @cached_property
+    def cost_shares(self) -> tuple[Floats, Floats]:
+        """Of labour, and of goods."""
+        return self.labor / self.cost, (self.purchases + self.imports) / self.cost
+
     def with_amounts(self, **amounts: Any) -> "Firms":
         """The firms with other amounts, and the shares of final demand that go with those."""
         final = amounts.get("final_sales", self.final_sales)

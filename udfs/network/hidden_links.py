@@ -63,15 +63,17 @@ class Rivals:
         """
         recorded, count = len(index) - len(self.links), len(self.beside)
         ours, theirs = self.beside, slice(recorded, recorded + count)
-        term, share = index**power, np.append(np.ones(recorded), self.share)
-        chance = self.links[:count] * self.share[:count]
+        term, share = np.exp(np.log(index) * power), np.append(np.ones(recorded), self.share)
+        chance, own, other = self.links[:count] * self.share[:count], index[ours], index[theirs]
         # If there are rivals: their share of the sector, and what equation 13 makes of both.
-        rivals = spent[theirs] / (spent[theirs] + chance * spent[ours])
-        both = (1 - rivals) * index[ours] + rivals * index[theirs]
-        scale, rivals = both ** (power[ours] - 1), rivals * index[theirs] / both
-        contested = chance * scale * index[ours]
-        term[ours], term[theirs] = (1 - chance) * term[ours] + contested, scale * index[theirs]
-        share[ours] -= rivals * contested / term[ours]
+        weight, rivals = chance * spent[ours], spent[theirs] * other
+        both = weight * own + rivals
+        scale = np.exp(np.log(both / (weight + spent[theirs])) * (power[theirs] - 1))
+        rivals /= both
+        contested = chance * scale * own
+        mean = (1 - chance) * term[ours] + contested
+        term[ours], term[theirs] = mean, scale * other
+        share[ours] = 1 - rivals * contested / mean
         share[theirs] *= rivals
         return term, share
 
@@ -168,18 +170,22 @@ class Hidden:
         if not self:
             return self, _EMPTY()
         left = replace(self, sales=self.sales * np.where(firms, trace, 1.0))
-        return left, ratio(left._by_pool(left.sales), self._by_pool(self.sales))
+        return left, ratio(left._totals, self._totals)
 
     @cached_property
     def _pool(self) -> Codes:
         return np.stack([self.sector, np.full_like(self.sector, len(self.parts))])
 
     def _by_pool(self, values: Floats) -> Floats:
-        return np.bincount(self._pool.ravel(), values.ravel()).astype(float)
+        return np.append(np.bincount(self.sector, values[0]), values[1].sum())
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return self._by_pool(self.sales)
 
     @cached_property
     def _shares(self) -> Floats:
-        return self.sales / np.maximum(self._by_pool(self.sales), 1e-300)[self._pool]
+        return self.sales / np.maximum(self._totals, 1e-300)[self._pool]
 
     def prices(self, log_price: Floats, known: Elasticities) -> tuple[Floats, Floats | None]:
         """The log prices of the firms and then of the pools, and sellers' shares of their pools."""
@@ -188,7 +194,7 @@ class Hidden:
         power = 1 - np.append(known.sigma_sector, known.rho)
         terms = self._shares * np.exp(power[self._pool] * log_price)
         # Any price does for a pool that has no sellers, since it has no buyers either.
-        index = np.where(self._by_pool(self._shares) > 0, self._by_pool(terms), 1.0)
+        index = np.where(self._totals > 0, self._by_pool(terms), 1.0)
         return np.append(log_price, np.log(index) / power), terms / index[self._pool]
 
     def passed_on(self, rows: Floats, shares: Floats | None = None) -> Floats:
@@ -197,7 +203,7 @@ class Hidden:
             return rows
         shares = self._shares if shares is None else shares
         own, pools = np.split(rows, [len(self.sector)], axis=1)
-        return own + pools[:, self.sector] * shares[0] + pools[:, -1:] * shares[1]
+        return own + pools.take(self.sector, axis=1) * shares[0] + pools[:, -1:] * shares[1]
 
 
 NOTHING = Hidden()

@@ -11,7 +11,7 @@ from .hidden_links import KINDS, NOTHING, Hidden
 from .link_passes import ByFirm, LinkStore, SumOverLinks
 from .link_sizes import LinkSizes
 
-# These four are choices.
+# These are choices, made on simulated economies.
 SMALL = 4.0
 """Links within this factor of the threshold show who trades under it."""
 SIZE_CLASSES = 10
@@ -19,7 +19,6 @@ MOST_SHORT = 0.9
 """Materials that miss more of the records than this are taken for blank, and not for noisy."""
 LEAST_LABOR = 0.05
 """The part of a wage bill that stays, whatever is taken off the firm's cost."""
-
 HIDDEN_DEPTH = 0.9
 """How far under the threshold a unit of hidden value is, in logs. It is 1 if each doubling has as
 many links, and 1/2 if each equal step has."""

@@ -50,8 +50,9 @@ def examine(
         hidden = sizes.under_threshold() / (sizes.under_threshold() + firms.purchases.sum())
         censored = records.checked and _small_firms_fall_short(firms.cost, model_cost)
     units = list(_other_units(firms, records))
-    # Purchases that are missing from costs look like a tax on those that are recorded.
-    slopes = cost_slopes(base.firms, model_cost, records.recorded, kept & (not censored))
+    # Missing purchases, and the errors in imputed links, look like a tax on the recorded ones.
+    whole = not (censored or base.hidden)
+    slopes = cost_slopes(base.firms, model_cost, records.recorded, kept & whole)
     tax, surcharge = signs_of_tax(firms, records, *slopes)
     found = [*_unmatched(records), *units] or tax
     # Missing purchases spoil the fit too, and are then the better explanation.

@@ -18,7 +18,6 @@ from .economy import (
     markup,
     pair_elasticity,
     price_step,
-    ratio,
 )
 from .hidden_links import NOTHING, Hidden, Rivals
 from .link_passes import ByFirm
@@ -106,9 +105,9 @@ def choose_inputs(
     rho, eta = elasticities.rho, elasticities.eta
     foreign = _foreign_term(firms, log_foreign_price, rho)
     # The price of intermediates, to the power 1 - rho. Any number does for a firm that buys none.
-    index = np.where(firms.purchases + firms.imports > 0, domestic + foreign, 1.0)
-    labor = firms.labor / firms.cost
-    goods = (firms.purchases + firms.imports) / firms.cost * index ** ((1 - eta) / (1 - rho))
+    labor, goods = firms.cost_shares
+    index = np.where(goods > 0, domestic + foreign, 1.0)
+    goods = goods * index ** ((1 - eta) / (1 - rho))
     total = labor + goods
     nest_share = goods / total / index
     return InputMix(np.log(total) / (1 - eta), labor / total, nest_share * foreign, nest_share)
@@ -116,8 +115,7 @@ def choose_inputs(
 
 def _foreign_term(firms: Firms, log_foreign_price: float, rho: float) -> Floats:
     """The part of imports in the price of intermediates (equation 9)."""
-    share = ratio(firms.imports, firms.purchases + firms.imports)
-    return share * np.exp((1 - rho) * log_foreign_price)
+    return firms.import_share * np.exp((1 - rho) * log_foreign_price)
 
 
 class PurchaseBlock:

@@ -108,7 +108,9 @@ def doubts(
         if again > 0.01:
             add("outside", variant, (1 - left) / again, ANY_LINKS)
     if surcharge:
-        add("tax", _after(by_buyer, base, Loss(nobody, part=1 / (1 + surcharge)), knows=False))
+        # This reading undoes the flaw and does not repeat it, hence the sign.
+        loss = Loss(nobody, part=1 / (1 + surcharge))
+        add("tax", _after(by_buyer, base, loss, knows=False), times=-1.0)
     if not kept.all():
         pulls = screened.linear.influence(kept, screened.moving)
         margin = screened.doubt * np.abs([pull.sum() for pull in pulls])

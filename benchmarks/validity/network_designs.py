@@ -66,16 +66,37 @@ def errors(spark, seed, flaws):
     frames = {name: spark.createDataFrame(rows) for name, rows in tables.items()}
     competition = "cournot" if economy.cournot else "bertrand"
     found = network(**frames, competition=competition, evidence="none", seed=seed)
+    gain = truth["counterfactuals", "uniform_all", "welfare"] - 1
     for row in found.estimates.where("term in ('sigma', 'welfare')").collect():
         true, ok = truth[row.model, row["sample"], row.term], row.status == "ok"
-        welfare = row.term == "welfare"
+        error = (row.estimate or np.nan) - true
+        target, unit, limit = (
+            (row["sample"], 100, 0.5) if row.term == "welfare" else ("sigma", 1, 0.2)
+        )
         yield {
-            "target": row["sample"] if welfare else row.term,
-            "truth": 100 * (true - 1) if welfare else true,
+            "gain": "over 10%" if gain > 0.1 else "up to 10%",
+            "target": target,
             "ok": ok,
-            "error": (100 if welfare else 1) * ((row.estimate or np.nan) - true),
             "covered": float(row.ci_low - 1e-9 <= true <= row.ci_high + 1e-9) if ok else np.nan,
+            "error": unit * error,
+            "within": abs(unit * error) <= limit,
+            "std_error": unit * (row.std_error or np.nan),
         }
+
+
+def summary(rows):
+    """`within` counts errors of at most 0.2 in sigma, and of half a point in welfare."""
+    by_target = pd.DataFrame(rows).groupby(["gain", "target"])
+    return by_target.agg(
+        draws=("ok", "size"),
+        ok=("ok", "sum"),
+        covered=("covered", "sum"),
+        within=("within", "sum"),
+        bias=("error", "mean"),
+        spread=("error", "std"),
+        worst=("error", lambda error: error.abs().max()),
+        median_std_error=("std_error", "median"),
+    )
 
 
 def main():
@@ -86,17 +107,8 @@ def main():
     logging.getLogger("markuplake").setLevel(logging.ERROR)
     spark, flaws = spark_session(engine="auto"), sizes(simulated.FLAWS, arguments.flaws)
     seeds = range(FIRST_SEED, FIRST_SEED + arguments.draws)
-    rows = pd.DataFrame(row for seed in seeds for row in errors(spark, seed, flaws))
-    summary = rows.groupby("target").agg(
-        least_truth=("truth", "min"),
-        most_truth=("truth", "max"),
-        ok=("ok", "mean"),
-        covered=("covered", "mean"),
-        bias=("error", "mean"),
-        spread=("error", "std"),
-        worst=("error", lambda error: error.abs().max()),
-    )
-    print(summary.round(3).to_string())
+    rows = [row for seed in seeds for row in errors(spark, seed, flaws)]
+    print(summary(rows).round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -196,7 +196,8 @@ class _Iteration:
             before = [self.cost, self.spending, *self.markups, income]
             state = self._sweep(wage, income)
             if unearned is not None:
-                income = unearned + float((state.sales - state.spending).sum())
+                # With a large trade surplus, the first sweeps could make income negative.
+                income = max(unearned + float((state.sales - state.spending).sum()), income / 2)
             after = [self.cost, self.spending, *self.markups, income]
             moves = [np.abs(np.divide(a, b) - 1).max() for a, b in zip(after, before, strict=True)]  # type: ignore[call-overload]
             if max(moves) < self.tolerance:

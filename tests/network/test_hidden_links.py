@@ -152,6 +152,17 @@ def test_the_pools_neither_make_nor_lose_money(seed, sectors, hidden, cournot):
     assert max(each.checks["budget_gap"] for each in found.counterfactuals) < 1e-7
 
 
+def test_a_sector_with_no_recorded_rivals_leaves_the_errors_finite():
+    economy = random_economy(400, 1600, sectors=20)
+    tables = spoil(records_of(economy), {"threshold": 0.6})
+    data = from_flawed(tables)
+    rivals = np.bincount(data.firms.sector[data.links.seller], data.links.input_share < 1)
+    assert rivals.min() == 0
+    found = data.solve(ScenarioSettings(()), robust=True, bootstrap=10)
+    # These are errors of inverse elasticities, which are themselves under one.
+    assert max(np.abs(shift).max() for shift in found.shifts.values()) < 1
+
+
 def test_the_pools_keep_the_accounts_whatever_the_blocks():
     data, asked = from_flawed(CUT), ScenarioSettings(("uniform_b2b",), residual="purged")
     one, many = (data.solve(asked, block_links=n, given=true_vector(ECONOMY)) for n in (10**6, 700))

@@ -28,6 +28,8 @@ SMALL_LINKS, ANY_LINKS = 1.0, 1 / 3
 These are choices, made on simulated economies."""
 IMPUTED_MARKUPS = 0.03
 """The standard error of their mean, in logs. In simulated economies it was off by up to 0.05."""
+MOST_INFLUENCE = 5
+"""See `_informed`: a variant has then lost all but a twenty-fifth of the information. A choice."""
 STEP = 0.002
 """In an inverse elasticity, for the derivative of welfare."""
 
@@ -70,7 +72,8 @@ def doubts(
         other = replace(other, weight=screened.linear.weight)
         among = kept & ~variant.loss.firms if variant.loss else kept
         moved = other.ratio / screened.linear.ratio - 1
-        pulls = (times * moved * each for each in other.influence(among, screened.moving))
+        both = (each.influence(among, screened.moving) for each in (other, screened.linear))
+        pulls = (times * moved * _informed(*pair) for pair in zip(*both, strict=True))
         shift, gross = np.transpose([(pull.sum(), np.abs(pull).sum()) for pull in pulls])
         found[name] = Doubt(variant, times, shift, MARGIN * gross, times * unpriced)
 
@@ -116,6 +119,15 @@ def doubts(
         margin = screened.doubt * np.abs([pull.sum() for pull in pulls])
         found["gross_errors"] = Doubt(_after(by_buyer, base, Loss(~kept)), margin=margin)
     return found
+
+
+def _informed(in_variant: Floats, in_data: Floats) -> Floats:
+    """Firms' influence on a parameter in a variant, unless that has lost its hold on it.
+
+    A sector left with sole suppliers has no elasticity, and any error would move it without limit.
+    """
+    lost = np.linalg.norm(in_variant) > MOST_INFLUENCE * np.linalg.norm(in_data)
+    return in_data if lost else in_variant
 
 
 def _with_labor(base: Baseline, labor: Floats) -> Variant:

@@ -78,6 +78,21 @@ def test_every_flaw_is_mended_reported_and_in_the_intervals(spark, caplog):
 
 
 @pytest.mark.slow
+def test_other_years_pairs_are_nearer_their_true_markups_for_the_imputation(spark):
+    whole = panel(ECONOMY, range(2011, 2013))
+    elasticities = {"sigma": 3, "rho": 2.6, "eta": 1.7, "sigma_sector": 4}
+
+    def markups(tables, **options):
+        run = Run(spark, tables, **QUICK, all_years=True, elasticities=elasticities, **options)
+        return run.keyed("markups", "year", "seller_id", "buyer_id").markup[2011]
+
+    truth, cut = markups(whole), spoil(whole, {"threshold": 0.6})
+    imputed, labor = (markups(cut, unrecorded_purchases=each) for each in ("impute", "labor"))
+    assert imputed.notna().all()
+    assert abs((imputed - truth).mean()) < abs((labor - truth).mean()) / 3
+
+
+@pytest.mark.slow
 def test_both_solvers_give_the_same_intervals(spark, monkeypatch):
     monkeypatch.setattr(model_year, "BLOCK_LINKS", 700)
     one, other = (

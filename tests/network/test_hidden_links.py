@@ -1,16 +1,20 @@
 """Links under a reporting threshold, imputed, against the economy whose records are whole."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.validity.network_designs import varied_economy
 from markuplake.simulate.network import calibrate, random_economy, record, spoil, true_welfare
+from markuplake.udfs.network.economy import Elasticities
 from markuplake.udfs.network.firm_weights import FirmWeights
 from markuplake.udfs.network.hidden_links import Rivals
 from markuplake.udfs.network.imputation import complete
+from markuplake.udfs.network.input_demand import PurchaseBlock
 from markuplake.udfs.network.model_solution import ScenarioSettings, welfare_rows
 
 from .arrays import from_flawed, true_vector
@@ -130,6 +134,33 @@ def test_sellers_of_each_size_get_their_share_of_the_hidden_sales():
     third = np.argsort(np.argsort(data.firms.sales)) // 1000
     imputed = np.bincount(third, hidden.sales.sum(axis=0))
     np.testing.assert_allclose(imputed, np.bincount(third, true), rtol=0.15)
+
+
+def test_no_sector_gives_more_than_its_sellers_have():
+    # Each buyer keeps to one sector, and only the first sector's buyers have hidden purchases.
+    accounts, b2b, rng = WHOLE["firm_accounts"], WHOLE["b2b"], np.random.default_rng(0)
+    by_sector = accounts.sort_values("sector").firm_id.to_numpy().reshape(4, -1)
+    sector = b2b.buyer_id.factorize()[0] % 4
+    b2b = b2b.assign(seller_id=by_sector[sector, rng.integers(0, by_sector.shape[1], len(b2b))])
+    b2b = b2b[(sector == 0) | (b2b.value > b2b.value.median())]
+    tables = spoil(WHOLE | {"b2b": b2b}, {"threshold": 0.25})
+    data = with_accounts(tables, sales=accounts.sales + 10 * b2b.value.max())
+    firms, hidden = complete(data.store(), data.firms, data.records)
+    known = Elasticities.from_vector(true_vector(ECONOMY), cournot=False)
+    build = partial(PurchaseBlock, firms=firms, elasticities=known, hidden=hidden)
+    (sales,) = data.store().arrange("buyer", build)(lambda b: [b.sales_times(np.ones(len(firms)))])
+    np.testing.assert_allclose(hidden.passed_on(sales)[0], firms.network_sales)
+
+
+@pytest.mark.slow
+def test_the_smallest_firms_do_not_bias_the_fit_when_noise_evens_out_the_weights():
+    economy = varied_economy(42)
+    data = from_flawed(spoil(records_of(economy), {"threshold": 0.6}))
+    firms, errors = data.firms, []
+    for noise in np.random.default_rng(0).lognormal(-0.005, 0.1, (10, len(firms))):
+        data.firms = firms.with_amounts(labor=firms.labor * noise)
+        errors.append(data.solve(ScenarioSettings(()), robust=True).fit.values[0] - economy.sigma)
+    assert abs(np.mean(errors)) < 0.1
 
 
 @pytest.mark.parametrize("noise", [0.05, 0.3])

@@ -71,6 +71,27 @@ def messy(spark):
     )
 
 
+def test_a_firm_takes_from_its_largest_other_id_what_its_head_lacks(spark):
+    accounts = rows(
+        "firm_id year sector industry sales labor_cost",
+        ("head", 2020, None, "stray", 90.0, 30.0),
+        ("large", 2020, "mills", "flour", 50.0, 10.0),
+        ("small", 2020, "shops", "food", 20.0, 10.0),
+        ("owner", 2020, "shops", None, 70.0, 30.0),
+        ("owned", 2020, "mills", "feed", 60.0, 10.0),
+    )
+    stakes = [("large", "head"), ("small", "head"), ("owned", "owner")]
+    tables = {
+        "firm_accounts": accounts,
+        "b2b": rows("seller_id buyer_id year value", ("large", "owner", 2020, 9.0)),
+        "ownership": rows("firm_id parent_id", *stakes).assign(year=2020, share=1.0),
+    }
+    run = Run(spark, tables, elasticities=ELASTICITIES, counterfactuals=[], **QUICK)
+    found = run.keyed("firms", "firm_id")[["sector", "industry"]].fillna("")
+    # An industry comes with its sector, and never from another id.
+    assert found.T.to_dict("list") == {"head": ["mills", "flour"], "owner": ["shops", ""]}
+
+
 def test_each_awkward_record_has_its_line(messy):
     drop_one = {
         "firm_accounts": "an id and a year, repeat, summed to firms, year with b2b, NACE, "

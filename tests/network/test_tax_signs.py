@@ -75,8 +75,9 @@ def test_weak_signs_of_a_tax_widen_the_interval_unless_the_user_vouches_for_the_
         lambda: records(MIXED, {"missing_accounts": 0.2, "gross_errors": 0.01}),
         lambda: with_noisy(records(MIXED, {}), "sales", 0.03),
         lambda: with_noisy(records(MIXED, {"threshold": 0.4}), "materials", 0.1),
+        lambda: records(random_economy(3000, 19_000), {"threshold": 0.6}),
     ],
-    ids=["costs", "wages", "accounts", "sales", "materials"],
+    ids=["costs", "wages", "accounts", "sales", "materials", "threshold"],
 )
 def test_other_flaws_do_not_pass_for_a_tax(tables):
     findings = solve(tables()).findings

@@ -39,13 +39,13 @@ def _contradictions(solution: Solution, flow: SampleFlow) -> None:
             found,
         )
     elif rate := solution.findings.surcharge:
-        note = (
-            f"There are signs that links include a tax of about {rate:.0%}, which is not certain."
-        )
+        note = f"There are weak signs that links include a tax of about {rate:.0%}."
+        if "tax" in solution.shifts:
+            note += " The intervals allow for it."
         flow.note("firm_accounts", "checked against b2b", note)
         log.warning(
-            "%s The intervals allow for it. Check that b2b leaves out tax (VAT), as the accounts "
-            "do. If it does, set jobs.network.check_inputs to false.",
+            "%s Check that b2b leaves out tax (VAT), as the accounts do. If the inputs are right "
+            "as they are, set jobs.network.check_inputs to false.",
             note,
         )
 

@@ -150,6 +150,10 @@ def test_a_possible_tax_is_in_the_warnings_and_the_diagnostics(spark, caplog):
     assert "The intervals allow for it" in caplog.text
     assert "a tax of about" in run.line("firm_accounts", "checked against").note
     assert all("error_tax" in dict(each) for each in run.table("estimates").diagnostics)
+    caplog.clear()
+    Run(spark, weak_signs(), **QUICK)
+    assert "a tax of about" in caplog.text
+    assert "allow for it" not in caplog.text
 
 
 def test_a_part_of_the_scorecard(spark):

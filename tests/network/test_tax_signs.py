@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from markuplake.simulate.network import calibrate, random_economy, record, spoil, with_noise
+from markuplake.udfs.network.economy import Records
 from markuplake.udfs.network.model_solution import ScenarioSettings, elasticity_rows
+from markuplake.udfs.network.tax_signs import beyond_materials
 
 from .arrays import from_flawed
 
@@ -57,6 +59,14 @@ def test_a_tax_shows_through_noise_in_materials():
     tables = records(RETAIL, {"tax_included": 0.06, "threshold": 1e-9}, noise=0.3)
     (message,) = solve(with_noisy(tables, "materials", 0.1)).findings.contradictions
     assert "exceed their materials" in message
+
+
+@pytest.mark.parametrize("tax", [0.0, 0.21])
+def test_among_very_many_firms_skewed_noise_in_materials_is_told_from_a_tax(tax):
+    rng = np.random.default_rng(3)
+    bought = rng.lognormal(0, 2.5, 200_000)
+    materials, recorded = bought * rng.lognormal(-0.045, 0.3, len(bought)), bought * (1 + tax)
+    assert bool(beyond_materials(Records(bought, recorded, materials - recorded))) == bool(tax)
 
 
 def test_weak_signs_of_a_tax_widen_the_interval_unless_the_user_vouches_for_the_inputs():

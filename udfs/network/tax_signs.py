@@ -18,6 +18,9 @@ MOST_RAISED, FEW_RAISED, LEAST_RAISED = 0.05, 0.004, 5
 the accounts, and the share and the number that are a sign of tax."""
 SIGNIFICANT, CERTAIN = 2.33, 4.0
 """In standard errors: one-sided at 1%, and at 1 in 30,000 for a sign that stands alone."""
+LEAST_LEAD = 0.2
+"""The share of buyers with records above their materials, less that with records below. Lognormal
+noise with a mean of one gives this much only at a standard deviation of 0.5."""
 MOST_EXPLAINED = 0.25
 """The share of the variance of cost residuals that a tax may explain."""
 
@@ -84,7 +87,7 @@ def signs_of_tax(
         )
         if np.median(raised) > MOST_RATE:
             cause = "the ids match, and that both tables have the same units and years"
-    if rate := _beyond_materials(records):
+    if rate := beyond_materials(records):
         found.append(f"Most large buyers' records exceed their materials, by about {rate:.1%}.")
     if low.exceeds_zero(CERTAIN) and low.explained > MOST_EXPLAINED:
         found.append(f"Costs exceed the model's by {low.rate:.0%} of firms' recorded purchases.")
@@ -96,7 +99,7 @@ def signs_of_tax(
     return [" ".join([*found, f"Check that {cause}."])] if found else [], suggested
 
 
-def _beyond_materials(records: Records) -> float | None:
+def beyond_materials(records: Records) -> float | None:
     """The median rate by which purchases exceed the accounts, if a sign test is sure of it.
 
     It is that of the third of firms that buy most, of whose purchases a threshold hides least.
@@ -109,5 +112,6 @@ def _beyond_materials(records: Records) -> float | None:
     order = np.argsort(-records.recorded[known] * booked[known])
     large = known[order[: max(len(known) // 3, LEAST_FIRMS)]]
     rates = records.recorded[large] / booked[large] - 1
-    rate, sure = float(np.median(rates)), np.sign(rates).sum() > CERTAIN * np.sqrt(len(rates))
+    rate, lead = float(np.median(rates)), np.sign(rates).mean()
+    sure = lead > max(CERTAIN / np.sqrt(len(rates)), LEAST_LEAD)
     return rate if sure and LEAST_RATE / 2 < rate < MOST_RATE else None

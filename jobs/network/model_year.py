@@ -44,6 +44,8 @@ ONE_PROCESS_LINKS = 6_000_000
 """The most that `solver: auto` gives to one task: beyond it, a cluster is faster. A choice."""
 IDLE_BYTES, LINK_BYTES, FIRM_BYTES = 300_000_000, 170, 3_500
 """What that task needs. Measured, with a margin."""
+HIDDEN_LINK_BYTES = 170
+"""More for each recorded link where hidden ones are imputed. Measured with 60% hidden."""
 LEAST_TASK_BYTES = 500_000_000
 """What any task is taken to have, without asking."""
 _FIRMS_AT_ONCE = 400_000  # over the economies that share a pass, which bounds the driver's memory
@@ -132,7 +134,7 @@ def select_year(
     links = context.materialise(links.select("seller_id", "buyer_id", *Links.names()))
     _record_year(firms, sectors, year, flow)
     count = network.links_by_year[year]
-    needed = task_needs(count, len(firms))
+    needed = task_needs(count, len(firms), records.may_impute(firms))
     partitioned = is_partitioned(options.solver, count, lambda: task_has(needed, context))
     shares = columns.input_share.to_numpy(float)
     return ModelYear(year, sectors, firms, records, shares, numbers, links, count, partitioned)
@@ -144,8 +146,8 @@ def is_partitioned(solver: str, links: int, fits: Callable[[], bool] = lambda: T
     return links > ONE_PROCESS_LINKS or not fits()
 
 
-def task_needs(links: int, firms: int) -> int:
-    return IDLE_BYTES + LINK_BYTES * links + FIRM_BYTES * firms
+def task_needs(links: int, firms: int, imputing: bool = False) -> int:
+    return IDLE_BYTES + (LINK_BYTES + HIDDEN_LINK_BYTES * imputing) * links + FIRM_BYTES * firms
 
 
 def task_has(memory: int, context: Context) -> bool:

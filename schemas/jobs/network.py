@@ -100,7 +100,7 @@ class NetworkOptions(JobOptions):
         default="auto",
         description="`auto` uses one process if a task has the memory, up to 6 million links, "
         "and otherwise partitions, at one Spark job an iteration. One process needs 0.3 GB, 170 "
-        "bytes a link and 3.5 KB a firm.",
+        "bytes a link (twice that if links are imputed) and 3.5 KB a firm.",
     )
     all_years: bool = Field(
         default=False,
@@ -169,8 +169,7 @@ class NetworkOptions(JobOptions):
         description="Give the status `inconsistent_inputs` or `censored` where the inputs show it. "
         "The signs include links under 1% or over 100% of sales, half of their value without "
         "accounts, links and exports above sales in over 5% of firms, purchases above `materials` "
-        "in most large buyers, costs that a tax on purchases explains, an R² of costs under 0.5, "
-        "and over 10% of gross errors. Weaker signs of a tax widen the intervals.",
+        "in large buyers, costs that a tax explains, an R² under 0.5, and over 10% gross errors.",
     )
 
     @model_validator(mode="after")

@@ -143,6 +143,8 @@ def test_a_task_is_asked_for_its_memory_and_serverless_has_a_gigabyte(context, m
     monkeypatch.setenv("IS_SERVERLESS", "TRUE")
     assert [model_year.task_has(size, context) for size in (0.9e9, 1.17e9)] == [True, False]
     assert model_year.task_needs(links=5_000_000, firms=100_000) > 1.17e9
+    needs = (model_year.task_needs(3_000_000, 50_000, imputing) for imputing in (False, True))
+    assert [model_year.task_has(size, context) for size in needs] == [True, False]
 
 
 def test_the_function_takes_and_describes_every_option():

@@ -108,6 +108,11 @@ class Records:
     def complete(cls, firms: Firms) -> "Records":
         return cls(firms.sales, firms.purchases, np.full(len(firms), np.nan))
 
+    def may_impute(self, firms: Firms) -> bool:
+        """Whether any excess is there to be read as hidden links, or as noise."""
+        some = self.counted and (self.excess > 1e-9 * firms.cost).any()
+        return bool(self.imputed and len(firms) >= LEAST_FIRMS and some)
+
     @property
     def has_materials(self) -> bool:
         """Whether the costs of nearly all firms include any purchases that b2b lacks."""

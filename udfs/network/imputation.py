@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..shared.grouping import Floats, Runs
-from .economy import LEAST_FIRMS, Firms, Links, Records, ratio
+from .economy import Firms, Links, Records, ratio
 from .hidden_links import KINDS, NOTHING, Hidden
 from .link_passes import ByFirm, LinkStore, SumOverLinks
 from .link_sizes import LinkSizes
@@ -30,10 +30,10 @@ _CHANCES = 200
 
 def complete(store: LinkStore, firms: Firms, records: Records) -> tuple[Firms, Hidden]:
     """The firms with hidden links in their purchases and network sales, and those links."""
-    excess = np.nan_to_num(records.excess) * records.counted
-    over = excess.clip(0)
-    if not (records.imputed and len(firms) >= LEAST_FIRMS and (over > 1e-9 * firms.cost).any()):
+    if not records.may_impute(firms):
         return firms, NOTHING
+    excess = np.nan_to_num(records.excess)
+    over = excess.clip(0)
     short = np.where(-excess < (firms.purchases + firms.imports) * MOST_SHORT, over - excess, 0)
     by_buyer = store.arrange("buyer", lambda links, span: (links, span))
     sizes = LinkSizes.of(by_buyer, lambda block: block[0].value)
